@@ -1,0 +1,1 @@
+"""Turning points into values of black boxes."""

@@ -1,0 +1,52 @@
+"""The options of a run: the same for `solve`, `submit` and JSON."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, model_validator
+
+from hjprox.arrays import FiniteArray
+from hjprox.model import Model
+from hjprox.result import Result
+
+Algorithm = Literal["auto", "pgd", "drs", "dys", "pdhg"]
+Estimator = Literal["adaptive", "paper"]
+_Count = Annotated[int, Field(gt=0, lt=2**63)]
+_Positive = Annotated[float, Field(gt=0)]
+
+
+class WarmStart(Model):
+    """What an earlier result hands on. A `Result` is accepted in its place."""
+
+    x: FiniteArray
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _from_result(cls, data: Any, handler: Any) -> Any:
+        return handler({"x": data.x} if isinstance(data, Result) else data)
+
+
+class Options(Model):
+    algorithm: Algorithm = "auto"
+    """The splitting. `auto` fits any number of terms."""
+    estimator: Estimator = "adaptive"
+    """How HJ-Prox is estimated. `paper` is the published estimator, kept for comparison."""
+    samples: _Count | None = None
+    """Evaluations of each sampled term in one batch. Chosen batch by batch if left out."""
+    step: _Positive | None = None
+    """A fixed step size. Chosen and balanced during the run if left out."""
+    relaxation: Annotated[float, Field(gt=0, lt=2)] | None = None
+    """A fixed relaxation of the splitting's step, in place of acceleration."""
+    delta: _Positive | None = None
+    """A fixed temperature for HJ-Prox. Cooled by evidence if left out."""
+    tolerance: Annotated[float, Field(gt=0, lt=1)] = 1e-6
+    """The relative error in the objective, and in the constraints, that counts as converged."""
+    max_evaluations: _Count | None = None
+    """The most evaluations of sampled terms, for whatever purpose."""
+    max_iterations: _Count | None = None
+    """The most iterations. With sampled terms, an iteration is one batch."""
+    max_seconds: _Positive | None = None
+    """Wall time after which no further iteration starts."""
+    seed: Annotated[int, Field(ge=0, lt=2**63)] | None = None
+    """Fixes every bit of the run. Drawn, and reported in the result, if left out."""
+    warm_start: WarmStart | None = None
+    """An earlier result to start from, in place of `x0`."""
