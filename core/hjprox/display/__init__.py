@@ -1,0 +1,1 @@
+"""How runs and results look to a person: progress, text and plots."""
