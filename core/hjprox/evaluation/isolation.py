@@ -1,0 +1,193 @@
+"""A black box in a process of its own, where it can hang, crash or eat memory and harm nothing."""
+
+import os
+import select
+import socket
+import sys
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+from hjprox.arrays import Array
+from hjprox.errors import BlackBoxError
+from hjprox.evaluation.calling import failed_outcome
+from hjprox.evaluation.keeper import Ending
+from hjprox.evaluation.nursery import Nursery
+from hjprox.evaluation.parcel import Reply, Request
+from hjprox.evaluation.program import CRASH_ATTEMPTS
+from hjprox.evaluation.protocol import Outcome
+from hjprox.evaluation.runner import Setting, call_in_turn
+from hjprox.evaluation.shipping import dumps
+from hjprox.evaluation.threads import thread_count
+from hjprox.terms.black_box import BlackBox
+
+# Killing takes milliseconds, unless a process is stuck in the kernel, as on a dead file server.
+_KILL_SECONDS = 10.0
+# The longest wait that poll() can express is 24 days.
+_LONGEST_TIMEOUT = 2e6
+
+
+class Closed(Exception):
+    """The black box was closed while it was in use."""
+
+
+class _Ended(Exception):
+    def __init__(self, ending: Ending, *, final: bool) -> None:
+        super().__init__(ending.how + (f"\n{ending.last_words}" if ending.last_words else ""))
+        self.final = final
+
+
+def pack(
+    box: BlackBox, objectives: Path | None = None, import_path: Sequence[str] = ()
+) -> tuple[Setting, bytes]:
+    """All that another process needs to hold `box`."""
+    try:
+        payload = dumps(box)
+    except Exception as error:
+        raise BlackBoxError(
+            f"the black box must run in another process, but can't be pickled: {error}. Make it "
+            "a class that builds such objects in __init__, or give its name as 'module:function'"
+        ) from error
+    setting = Setting(
+        block_size=box.block_size,
+        timeout=box.timeout and min(box.timeout, _LONGEST_TIMEOUT),
+        memory=box.resources.get("memory"),
+        threads=thread_count(box),
+        objectives=objectives,
+        import_path=tuple(import_path),
+    )
+    return setting, payload
+
+
+class IsolatedBox:
+    """One thread calls it. Any thread may close it, which interrupts the call."""
+
+    def __init__(self, nursery: Nursery, setting: Setting, payload: bytes) -> None:
+        self._nursery = nursery
+        self._setting = setting
+        self._payload = payload
+        self._process: _Process | None = None
+        self._closed = False
+        self._busy = threading.RLock()
+
+    def load(self) -> None:
+        with self._busy:
+            self._loaded()
+
+    def answer(self, request: Request) -> Reply:
+        with self._busy:
+            if self._setting.timeout is None and len(request.counts) > 1:
+                # After a crash, going one by one finds the slice that caused it.
+                with suppress(_Ended):
+                    return self._ask(request)
+            return Reply.of(list(call_in_turn(request, self.call)))
+
+    def call(self, points: Array, with_gradient: bool) -> Outcome:
+        with self._busy:
+            for _ in range(CRASH_ATTEMPTS):
+                self._loaded()
+                started = monotonic()
+                try:
+                    return next(self._ask(Request(points, [len(points)], with_gradient)).outcomes())
+                except _Ended as ended:
+                    if ended.final:
+                        report = f"the call {ended}"
+                        break
+                    report = f"the call crashed {CRASH_ATTEMPTS} times: its process {ended}"
+        seconds = monotonic() - started
+        return failed_outcome(points, self._setting.block_size, with_gradient, seconds, report)
+
+    def close(self) -> None:
+        self._closed = True
+        if process := self._process:
+            process.interrupt()
+        with self._busy:
+            if self._process:
+                self._process.end()
+                self._process = None
+
+    def _ask(self, request: Request) -> Reply:
+        reply: Reply = self._exchange(self._loaded(), request, self._setting.timeout)
+        return reply
+
+    def _loaded(self) -> "_Process":
+        crashes = 0
+        while self._process is None:
+            self._process = process = _Process(self._nursery, self._setting)
+            try:
+                complaint = self._exchange(process, self._payload, None)
+            except _Ended as ended:
+                crashes += 1
+                if ended.final or crashes == CRASH_ATTEMPTS:
+                    raise BlackBoxError(
+                        f"while the black box loaded, its process {ended}"
+                    ) from None
+                continue
+            if complaint:
+                process.end()
+                self._process = None
+                raise BlackBoxError(complaint)
+        return self._process
+
+    def _exchange(
+        self, process: "_Process", message: bytes | Request, timeout: float | None
+    ) -> Any:
+        try:
+            if self._closed:
+                raise EOFError
+            return process.exchange(message, timeout)
+        except BaseException as error:
+            # After Ctrl-C too: the answer that is still to come must not meet the next question.
+            self._process = None
+            ending = process.end()
+            if self._closed:
+                raise Closed from None
+            if isinstance(error, TimeoutError):
+                how = f"timed out after {timeout:g} s and was killed"
+                raise _Ended(ending._replace(how=how), final=True) from None
+            if isinstance(error, EOFError | OSError):
+                raise _Ended(ending, final=ending.out_of_memory) from None
+            raise
+
+
+class _Process:
+    """The lines to one runner and its keeper."""
+
+    def __init__(self, nursery: Nursery, setting: Setting) -> None:
+        self._lifeline_socket, calls = nursery.spawn()
+        self._lifeline = Connection(os.dup(self._lifeline_socket.fileno()))
+        self._calls = Connection(calls.detach())
+        self._news = select.poll()
+        for line in (self._calls, self._lifeline):
+            self._news.register(line, select.POLLIN)
+        with suppress(OSError):
+            self._lifeline.send((setting, Path.cwd(), dict(os.environ), sys.path))
+
+    def exchange(self, message: bytes | Request, timeout: float | None) -> Any:
+        if isinstance(message, bytes):
+            self._calls.send_bytes(message)
+        else:
+            self._calls.send(message)
+        ready = dict(self._news.poll(timeout and timeout * 1000))
+        if not ready:
+            raise TimeoutError
+        if self._calls.fileno() not in ready:
+            raise EOFError
+        return self._calls.recv()
+
+    def interrupt(self) -> None:
+        with suppress(OSError):
+            self._lifeline_socket.shutdown(socket.SHUT_WR)
+
+    def end(self) -> Ending:
+        """Have the keeper kill everything, and wait for its word on how the runner ended."""
+        self.interrupt()
+        with self._lifeline_socket, self._lifeline, self._calls, suppress(EOFError, OSError):
+            if self._lifeline.poll(_KILL_SECONDS):
+                ending: Ending = self._lifeline.recv()
+                return ending
+        return Ending("was killed")

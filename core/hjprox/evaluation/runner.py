@@ -1,0 +1,90 @@
+"""The process in which an isolated black box is loaded and called."""
+
+import faulthandler
+import os
+import pickle
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from multiprocessing.connection import Connection
+from pathlib import Path
+from time import monotonic
+
+import numpy as np
+
+from hjprox.arrays import Array
+from hjprox.errors import BlackBoxError
+from hjprox.evaluation.calling import Caller
+from hjprox.evaluation.loading import load_failure, load_functions
+from hjprox.evaluation.parcel import Reply, Request
+from hjprox.evaluation.program import Program
+from hjprox.evaluation.protocol import Outcome
+from hjprox.evaluation.threads import limit_threads, thread_variables
+from hjprox.terms.black_box import BlackBox
+
+# Slices that turn out slower than expected are handed back after this long, so that finished
+# work is reported soon and idle workers can take the rest.
+REPLY_SECONDS = 0.25
+LAST_WORDS = "last-words"
+"""The file, in the runner's folder, that holds a crash's traceback or a program's stderr."""
+
+
+@dataclass(frozen=True, slots=True)
+class Setting:
+    """What the process that holds a black box must know of it without unpickling it."""
+
+    block_size: int | None
+    timeout: float | None
+    memory: float | None
+    threads: int
+    objectives: Path | None
+    import_path: tuple[str, ...]
+
+
+def run(calls: Connection, setting: Setting, folder: Path) -> None:
+    """Load the black box that arrives first, then answer requests until `calls` is closed."""
+    first = [str(setting.objectives)] if setting.objectives else []
+    sys.path[:] = dict.fromkeys([*first, *sys.path, *setting.import_path])
+    os.environ.update(thread_variables(setting.threads))
+    limit_threads(setting.threads)
+    # Forked runners would otherwise all draw the same noise from NumPy's global generator.
+    np.random.seed()  # noqa: NPY002
+    with (folder / LAST_WORDS).open("w") as last_words, suppress(EOFError, ConnectionError):
+        faulthandler.enable(last_words)
+        try:
+            caller = _load(calls.recv_bytes(), setting, folder)
+        except BlackBoxError as error:
+            calls.send(str(error))
+            return
+        calls.send(None)
+        while True:
+            reply = Reply.of(list(call_in_turn(calls.recv(), caller.call)))
+            _flush_prints()
+            calls.send(reply)
+
+
+def call_in_turn(request: Request, call: Callable[[Array, bool], Outcome]) -> Iterator[Outcome]:
+    deadline = monotonic() + REPLY_SECONDS
+    for points in request.slices():
+        yield call(points, request.with_gradient)
+        if monotonic() > deadline:
+            return
+
+
+def _load(payload: bytes, setting: Setting, folder: Path) -> Caller:
+    try:
+        box: BlackBox = pickle.loads(payload)
+    except Exception as error:
+        raise load_failure(error) from error
+    function, gradient = load_functions(box, setting.objectives)
+    if function is None:
+        function = Program(box, box.command or [], setting.objectives, folder / LAST_WORDS)
+    return Caller(box, function, gradient)
+
+
+def _flush_prints() -> None:
+    # A runner ends by being killed, which would lose whatever is still buffered.
+    with suppress(OSError, ValueError):
+        sys.stdout.flush()
+        sys.stderr.flush()
