@@ -1,0 +1,3 @@
+from hjprox_service.cli import main
+
+main()
