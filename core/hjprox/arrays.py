@@ -124,12 +124,14 @@ def _bound_validator(unbounded: float) -> PlainValidator:
 
 
 def serialise_array(array: Array, info: SerializationInfo) -> Any:
-    if not info.mode_is_json():
+    if not info.mode_is_json() or isinstance(array, float):
         return array
     if pointer := offer_upload(array, info):
         return pointer
     finite = np.isfinite(array)
-    return (array if finite.all() else np.where(finite, array.astype(object), np.array(None))).tolist()
+    return (
+        array if finite.all() else np.where(finite, array.astype(object), np.array(None))
+    ).tolist()
 
 
 _SERIALISER = PlainSerializer(serialise_array)

@@ -1,6 +1,7 @@
 """A term known only by its values."""
 
 import base64
+import math
 import re
 import sys
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 
 from hjprox.arrays import Shape, ShapeError
 from hjprox.model import Model, field_error
-from hjprox.terms.base import Term
+from hjprox.terms.base import Blocks, Term
 from hjprox.terms.sets import Box
 
 _IMPORT_NAME = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d]\w*(\.[^\W\d]\w*)*")
@@ -96,9 +97,8 @@ class BlackBox(Term):
         return self
 
     def check_argument(self, shape: Shape) -> None:
-        size = 1
-        for side in shape:
-            size *= side
+        super().check_argument(shape)
+        size = math.prod(shape)
         if self.block_size and size % self.block_size:
             raise ShapeError("block_size", f"{self.block_size} doesn't divide {size} entries")
         if self.domain:
@@ -106,3 +106,7 @@ class BlackBox(Term):
                 self.domain.check_argument(shape)
             except ShapeError as error:
                 raise ShapeError("domain", f"is a box whose {error}") from None
+
+    def blocks(self, shape: Shape) -> Blocks:
+        whole = super().blocks(shape)
+        return whole.reshape(-1, self.block_size) if self.block_size else whole

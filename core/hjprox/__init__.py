@@ -1,0 +1,57 @@
+"""Minimise a costly black box plus known structure, by proximal splitting and HJ-Prox."""
+
+from hjprox.errors import BlackBoxError, ProblemError
+from hjprox.operators import Convolution, Difference, ImageGradient, Mask
+from hjprox.options import Options
+from hjprox.problem import Problem
+from hjprox.result import Plan, Progress, Result, Status
+from hjprox.terms.black_box import BlackBox
+from hjprox.terms.losses import Hinge, Huber, LeastSquares, Linear, Logistic, Quadratic, Quantile
+from hjprox.terms.penalties import L1, L2, GroupL2, LInf, Nuclear, TotalVariation
+from hjprox.terms.sets import (
+    Affine,
+    Box,
+    HalfSpaces,
+    L1Ball,
+    L2Ball,
+    Monotone,
+    NonNegative,
+    Simplex,
+)
+
+__all__ = [
+    "L1",
+    "L2",
+    "Affine",
+    "BlackBox",
+    "BlackBoxError",
+    "Box",
+    "Convolution",
+    "Difference",
+    "GroupL2",
+    "HalfSpaces",
+    "Hinge",
+    "Huber",
+    "ImageGradient",
+    "L1Ball",
+    "L2Ball",
+    "LInf",
+    "LeastSquares",
+    "Linear",
+    "Logistic",
+    "Mask",
+    "Monotone",
+    "NonNegative",
+    "Nuclear",
+    "Options",
+    "Plan",
+    "Problem",
+    "ProblemError",
+    "Progress",
+    "Quadratic",
+    "Quantile",
+    "Result",
+    "Simplex",
+    "Status",
+    "TotalVariation",
+]
