@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -41,11 +41,11 @@ _FORMATS: dict[str, Callable[[Result], bytes]] = {
 }
 
 
-def check_destination(path: Path) -> None:
-    """Raise now if a result couldn't be saved there, before a run is spent on it."""
+def check_destination(path: Path, formats: Collection[str] = _FORMATS.keys()) -> None:
+    """Raise now if a file couldn't be saved there, before a run is spent on it."""
     with blaming(path):
-        if path.suffix.lower() not in _FORMATS:
-            raise FileError(f"the name must end in one of {', '.join(_FORMATS)}")
+        if path.suffix.lower() not in formats:
+            raise FileError(f"the name must end in one of {', '.join(formats)}")
         if path.is_dir():
             raise FileError("this is a folder")
         if not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):

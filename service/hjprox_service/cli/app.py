@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from hjprox_service.cli import operate
+from hjprox_service.cli import check, jobs, operate, solve
 from hjprox_service.cli.exits import EXIT_CODES, plain_errors
 
 app = typer.Typer(
@@ -17,7 +17,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (operate.serve,):
+for command in (
+    operate.serve,
+    check.check,
+    solve.solve,
+    jobs.submit,
+    jobs.jobs,
+    jobs.watch,
+    jobs.result,
+    jobs.evaluations,
+    jobs.cancel,
+    jobs.resume,
+    jobs.delete,
+):
     app.command()(command)
 app.add_typer(operate.token, name="token")
 

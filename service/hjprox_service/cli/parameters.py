@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+EVALUATION_FORMATS = (".csv", ".npz")
+
 File = Annotated[Path, Argument(metavar="FILE", help="A job file, in JSON or YAML.")]
 JobId = Annotated[str, Argument(metavar="JOB", help="A job's id, or the start of it.")]
 Json = Annotated[bool, Option("--json", help="Print the answer as JSON.")]

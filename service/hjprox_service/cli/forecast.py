@@ -1,0 +1,41 @@
+"""How long a run is likely to take, from its plan and the cost of its black boxes."""
+
+import math
+
+from pydantic import BaseModel
+
+from hjprox import Options, Plan
+
+# The batches that runs take to converge: the quick and the slow end of our costly benchmarks.
+_TYPICAL_BATCHES = (20, 200)
+
+
+class Forecast(BaseModel):
+    workers: int
+    seconds_per_batch: float
+    evaluations: tuple[int, int]
+    """From a quick run to a slow one, within the budgets."""
+    seconds: tuple[float, float]
+    limited_by_budget: bool
+
+
+def forecast(plan: Plan, options: Options, costs: dict[int, float], workers: int) -> Forecast:
+    """`costs` holds the seconds of one evaluation, for each term that is a black box."""
+    batch_seconds = sum(
+        math.ceil(term.evaluations_per_batch / workers) * costs.get(term.term, 0.0)
+        for term in plan.terms
+    )
+    size = max(plan.evaluations_per_batch, 1)
+    allowed = min(
+        (options.max_evaluations or math.inf) / size,
+        options.max_iterations or math.inf,
+        (options.max_seconds or math.inf) / batch_seconds if batch_seconds else math.inf,
+    )
+    few, many = (min(batches, allowed) for batches in _TYPICAL_BATCHES)
+    return Forecast(
+        workers=workers,
+        seconds_per_batch=batch_seconds,
+        evaluations=(round(few * size), round(many * size)),
+        seconds=(few * batch_seconds, many * batch_seconds),
+        limited_by_budget=allowed < max(_TYPICAL_BATCHES),
+    )

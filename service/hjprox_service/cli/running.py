@@ -1,0 +1,98 @@
+"""The steps that commands share: reading a job file, finding a job, following and reporting it."""
+
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from hjprox import Options, Result
+from hjprox.display.progress import ProgressBar
+from hjprox.display.text import describe_result
+from hjprox_client import Client, ConflictError, Job, JobState, NotFoundError
+from hjprox_client.files import JobFile, load_job, save_result
+from hjprox_service.cli.exits import CommandError, ExitCode, for_status
+from hjprox_service.cli.output import complain, print_json, say
+
+# Shorter than this, a slip of the finger would too often name some other job.
+_SHORTEST_PREFIX = 4
+
+
+@contextmanager
+def users_output_aside() -> Iterator[None]:
+    """Send what users' code prints to standard error, where it can't spoil the answer."""
+    sys.stdout.flush()
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(original, 1)
+        os.close(original)
+
+
+def read_job(path: Path, overrides: dict[str, Any]) -> JobFile:
+    with users_output_aside():
+        job = load_job(path)
+    return replace(job, options=Options(**dict(job.options) | overrides))
+
+
+def send(client: Client, job: JobFile, name: str | None = None) -> Job:
+    return client.submit(job.problem, name=job.name if name is None else name, **dict(job.options))
+
+
+def find_job(client: Client, text: str) -> Job:
+    """The job whose id is `text`, or the only one whose id starts with it."""
+    if re.fullmatch(r"[\w-]+", text, re.ASCII):
+        with suppress(NotFoundError):
+            return client.job(text)
+    found = []
+    if len(text) >= _SHORTEST_PREFIX:
+        found = [job for job in client.jobs() if job.id.startswith(text)]
+    if len(found) > 1:
+        raise CommandError(f"{len(found)} jobs have an id that starts with {text}; give more of it")
+    if not found:
+        raise CommandError(f"there is no job {text}; `hjprox jobs` lists them")
+    return found[0]
+
+
+def follow(job: Job) -> None:
+    """Show progress until the job ends."""
+    if job.state.ended:
+        return
+    known = {k: v for k, v in job.info.options.items() if k in Options.model_fields}
+    with ProgressBar(Options(**known)) as bar:
+        for row in job.follow(after=max(job.info.history_rows - 1, 0)):
+            bar(row)
+
+
+def report(job: Job, output: Path | None, as_json: bool) -> ExitCode:
+    """Print the result, or the best so far, and save it if asked."""
+    try:
+        result = job.best()
+    except ConflictError:
+        info = job.refresh()
+        if as_json:
+            print_json({"job": info.id, "status": info.state, "message": info.message})
+        complain(f"Job {info.id} is {info.state}, and has no result. {info.message}".rstrip())
+        return ExitCode.FAILED if info.state is JobState.FAILED else ExitCode.UNCONVERGED
+    # Printed first, so that a disk that has filled up during the run doesn't lose it.
+    _print_result(job, result, as_json)
+    if output:
+        save_result(result, output)
+        complain(f"Saved {output}.")
+    return for_status(result.status)
+
+
+def _print_result(job: Job, result: Result, as_json: bool) -> None:
+    if as_json:
+        print_json({"job": job.id, **result.model_dump(mode="json")})
+        return
+    say(describe_result(result))
+    if result.failures:
+        first = result.failures[0]
+        complain(f"\nThe first failure, of term {first.term} at {first.point}:\n{first.message}")
