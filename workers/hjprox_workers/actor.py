@@ -1,0 +1,65 @@
+"""What runs on a worker: a Ray actor that holds black boxes, each in a process of its own."""
+
+import os
+import socket
+import threading
+
+from hjprox.errors import BlackBoxError
+from hjprox.evaluation.isolation import Closed, IsolatedBox
+from hjprox.evaluation.nursery import Nursery
+from hjprox.evaluation.parcel import Reply, Request
+from hjprox.evaluation.runner import Setting
+
+# One thread each for the work in hand, for `stand_by`, and for `drop` to interrupt the work.
+THREADS = 3
+
+
+class Host:
+    """A key names one load of one black box. A `str` that comes back is a `BlackBoxError`'s."""
+
+    def __init__(self) -> None:
+        self._nursery = Nursery()
+        self._boxes: dict[int, IsolatedBox] = {}
+        self._dropped_early: set[int] = set()
+        self._lock = threading.Lock()
+
+    def start(self) -> tuple[str, str, int]:
+        import ray
+
+        self._nursery.start()
+        return ray.get_runtime_context().get_node_id(), socket.gethostname(), os.getpid()
+
+    def stand_by(self) -> None:
+        """Never returns, so that its failure tells the pool at once of an idle worker's death."""
+        threading.Event().wait()
+
+    def load(self, key: int, setting: Setting, payload: bytes) -> str | None:
+        with self._lock:
+            if key in self._dropped_early:
+                self._dropped_early.remove(key)
+                return None
+            box = self._boxes[key] = IsolatedBox(self._nursery, setting, payload)
+        try:
+            box.load()
+        except BlackBoxError as error:
+            return str(error)
+        except Closed:
+            pass
+        return None
+
+    def answer(self, key: int, request: Request) -> Reply | str | None:
+        box = self._boxes.get(key)
+        try:
+            return box.answer(request) if box else None
+        except BlackBoxError as error:
+            return str(error)
+        except Closed:
+            return None
+
+    def drop(self, key: int) -> None:
+        with self._lock:
+            box = self._boxes.pop(key, None)
+            if box is None:
+                self._dropped_early.add(key)
+                return
+        box.close()

@@ -1,0 +1,286 @@
+"""Sharing the workers among jobs. One thread owns all of this state, and others post to it.
+
+A worker holds one message at a time and gets the next when it answers. That is greedy
+scheduling, so a slow evaluation delays no other.
+"""
+
+import itertools
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
+from queue import Empty, SimpleQueue
+from time import monotonic
+from typing import Any
+
+from hjprox.errors import BlackBoxError
+from hjprox.evaluation.calling import failed_outcome
+from hjprox.evaluation.parcel import Request
+from hjprox.evaluation.protocol import Outcome
+from hjprox_workers.errors import Cancelled
+from hjprox_workers.fleet import Fleet, Flight, Worker
+from hjprox_workers.placement import shortfall
+from hjprox_workers.status import NodeStatus
+from hjprox_workers.work import Batch, Delivery, Job, Lane, Shipment
+
+# A black box's own crashes don't reach the worker, so a lost worker is seldom its point's fault.
+# The bound is for the point that takes its whole machine down.
+LOSSES = 5
+# Bounds what a crash of the service can lose: a message in flight and one not yet journalled.
+UNCONSUMED = 2
+# A job that is owed a worker keeps it this long between batches. Else a quick job would wait
+# for a slow job's evaluation before every batch.
+_LINGER_SECONDS = 0.1
+# A job that comes back after this long starts level with the others, with no credit saved up.
+_ABSENCE_SECONDS = 5.0
+# How long a job waits for a node that fits, and for any worker at all. A cluster that restarts
+# is back well within the second.
+_UNMET_SECONDS = 60.0
+_STRANDED_SECONDS = 600.0
+_REVIEW_SECONDS = 0.5
+
+
+class Scheduler:
+    def __init__(self, size: int | None, nodes: list[NodeStatus], *, fixed: bool) -> None:
+        """`fixed` says that no node can ever join."""
+        self.nodes = nodes
+        self.jobs: set[Job] = set()
+        self.batches: list[Batch] = []
+        self.retries = 0
+        self._events: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self.post = self._events.put
+        self.fleet = Fleet(size, self.post, self._worker_lost)
+        self._fixed = fixed
+        self._keys = itertools.count()
+        self._lingering: dict[Job, Worker] = {}
+        self._review_at = 0.0
+        self._running = True
+
+    def run(self) -> None:
+        while self._running:
+            if monotonic() >= self._review_at:
+                self._review()
+            self._dispatch()
+            contested = self._lingering and self.batches
+            with suppress(Empty):
+                self._events.get(timeout=_LINGER_SECONDS / 4 if contested else _REVIEW_SECONDS)()
+                while not self._events.empty():
+                    self._events.get()()
+        self.fleet.close()
+
+    def stop(self) -> None:
+        self._running = False
+
+    def submit(self, batch: Batch) -> None:
+        job, now = batch.job, monotonic()
+        if self._lingering.pop(job, None):
+            job.used += min(now - job.last_busy, _LINGER_SECONDS)
+        if now - job.last_busy > _ABSENCE_SECONDS:
+            others = [j for j in self.jobs if j.running or now - j.last_busy < _ABSENCE_SECONDS]
+            job.used = max(job.used, min((other.used for other in others), default=0.0))
+        self.jobs.add(job)
+        self.batches.append(batch)
+        for lane in batch.lanes:
+            if lane.shipment not in job.shipments:
+                job.shipments.add(lane.shipment)
+                self._review_at = 0.0
+        self._finish_draining(batch)
+
+    def consumed(self, batch: Batch, worker: int) -> None:
+        batch.unconsumed[worker] -= 1
+
+    def abandon(self, batch: Batch) -> None:
+        """Send no more of this batch, and kill what is being evaluated of it."""
+        if batch in self.batches:
+            self.batches.remove(batch)
+            batch.job.waiting = ""
+            for worker in self.fleet.workers.values():
+                if worker.flight and worker.flight.batch is batch:
+                    self._unload(worker, worker.flight.lane.shipment)
+
+    def drain(self, job: Job) -> None:
+        job.draining = True
+        for batch in self._batches_of(job):
+            self._finish_draining(batch)
+
+    def forget(self, job: Job, shipment: Shipment) -> None:
+        job.shipments.discard(shipment)
+        for worker in self.fleet.workers.values():
+            self._unload(worker, shipment)
+
+    def end(self, job: Job) -> None:
+        job.draining = True
+        for batch in self._batches_of(job):
+            self._fail(batch, Cancelled())
+        for shipment in list(job.shipments):
+            self.forget(job, shipment)
+        self.jobs.discard(job)
+        self._lingering.pop(job, None)
+
+    def _batches_of(self, job: Job) -> list[Batch]:
+        return [batch for batch in self.batches if batch.job is job]
+
+    def _dispatch(self) -> None:
+        now = monotonic()
+        for job in [job for job in self._lingering if now - job.last_busy > _LINGER_SECONDS]:
+            del self._lingering[job]
+            job.used += _LINGER_SECONDS
+        lanes = [
+            (batch, lane)
+            for batch in self.batches
+            for lane in batch.lanes
+            if lane.pending and not batch.job.draining
+        ]
+        for worker in list(self.fleet.idle.values()) if lanes else ():
+            suitable = [
+                (batch, lane)
+                for batch, lane in lanes
+                if lane.pending
+                and lane.shipment.needs == worker.needs
+                and batch.unconsumed[worker.id] < UNCONSUMED
+            ]
+            if suitable:
+                batch, lane = min(suitable, key=lambda pair: _claim(pair[0].job))
+                owed = (job for job, kept in self._lingering.items() if kept is worker)
+                if not any(_claim(job) < _claim(batch.job) for job in owed):
+                    self._send(worker, batch, lane)
+
+    def _send(self, worker: Worker, batch: Batch, lane: Lane) -> None:
+        shipment = lane.shipment
+        if shipment in worker.loaded:
+            flight = Flight(batch, lane, batch.take(lane, self.fleet.up[worker.needs]))
+            request = Request.of([batch.slices[index] for index in flight.indices])
+            reference = worker.actor.answer.remote(worker.loaded[shipment], request)
+            batch.unconsumed[worker.id] += 1
+        else:
+            # With no slices aboard, a slow set-up on a new worker holds up no batch.
+            flight = Flight(batch, lane, [])
+            worker.loaded[shipment] = key = next(self._keys)
+            reference = worker.actor.load.remote(key, shipment.setting, shipment.payload)
+        worker.flight = flight
+        del self.fleet.idle[worker.id]
+        batch.job.running += 1
+        self.fleet.when_done(reference, partial(self._answered, worker))
+
+    def _answered(self, worker: Worker, done: Future[Any]) -> None:
+        flight = worker.flight
+        if flight is None:
+            return
+        if done.exception():
+            self.fleet.lose(worker, done.exception())
+            return
+        batch, shipment, reply = flight.batch, flight.lane.shipment, done.result()
+        self._land(worker, flight)
+        if isinstance(reply, str):
+            self._unload(worker, shipment)
+            for failing in self._batches_of(batch.job):
+                self._fail(failing, BlackBoxError(f"on worker {worker.host}, {reply}"))
+        elif not flight.indices:
+            shipment.lost_loading.count = 0
+        elif batch in self.batches:
+            outcomes = list(zip(flight.indices, reply.outcomes(), strict=False))
+            flight.lane.pending.extendleft(reversed(flight.indices[len(outcomes) :]))
+            worker.evaluations += len(reply.values)
+            shipment.observe(sum(outcome.seconds for _, outcome in outcomes) / len(reply.values))
+            self._deliver(batch, worker.id, outcomes)
+            if not batch.unfinished:
+                self._lingering[batch.job] = worker
+        self.fleet.release(worker)
+        for draining in self._batches_of(batch.job):
+            self._finish_draining(draining)
+
+    def _worker_lost(self, worker: Worker, reason: str) -> None:
+        self._review_at = 0.0
+        flight, worker.flight = worker.flight, None
+        if flight is None:
+            return
+        batch, shipment = flight.batch, flight.lane.shipment
+        seconds = self._land(worker, flight)
+        report = f"its worker was lost {LOSSES} times in a row: {reason}"
+        if not flight.indices and shipment.lost_loading.record(flight.sent) >= LOSSES:
+            self._fail(batch, BlackBoxError(f"while the black box loaded, {report}"))
+        for index in reversed(flight.indices if batch in self.batches else []):
+            batch.losses[index] += 1
+            if batch.losses[index] < LOSSES:
+                self.retries += 1
+                flight.lane.pending.appendleft(index)
+            else:
+                piece = batch.slices[index]
+                outcome = failed_outcome(
+                    piece.points, piece.box.block_size, piece.with_gradient, seconds, report
+                )
+                self._deliver(batch, None, [(index, outcome)])
+        for draining in self._batches_of(batch.job):
+            self._finish_draining(draining)
+
+    def _land(self, worker: Worker, flight: Flight) -> float:
+        job = flight.batch.job
+        job.last_busy = monotonic()
+        seconds = job.last_busy - flight.sent
+        job.running -= 1
+        job.used += seconds
+        worker.busy_seconds += seconds
+        return seconds
+
+    def _deliver(
+        self, batch: Batch, worker: int | None, outcomes: list[tuple[int, Outcome]]
+    ) -> None:
+        batch.unfinished -= len(outcomes)
+        if not batch.unfinished:
+            self.batches.remove(batch)
+        batch.inbox.put(Delivery(worker, outcomes))
+
+    def _finish_draining(self, batch: Batch) -> None:
+        if batch.job.draining and not any(
+            worker.flight and worker.flight.batch is batch and worker.flight.indices
+            for worker in self.fleet.workers.values()
+        ):
+            self._fail(batch, Cancelled())
+
+    def _fail(self, batch: Batch, error: Exception) -> None:
+        self.abandon(batch)
+        batch.inbox.put(error)
+
+    def _unload(self, worker: Worker, shipment: Shipment) -> None:
+        if shipment in worker.loaded:
+            worker.actor.drop.remote(worker.loaded.pop(shipment))
+
+    def _review(self) -> None:
+        self._review_at = monotonic() + _REVIEW_SECONDS
+        wanted = {shipment.needs for job in self.jobs for shipment in job.shipments}
+        self.fleet.adjust(self.nodes, sorted(wanted))
+        for job in self.jobs:
+            job.waiting = ""
+        for batch in list(self.batches):
+            for lane in batch.lanes:
+                if lane.pending and batch in self.batches:
+                    self._check_served(batch, lane.shipment)
+
+    def _check_served(self, batch: Batch, shipment: Shipment) -> None:
+        """Say why a job has no worker, and end it if that lasts."""
+        fleet = self.fleet
+        if fleet.up[shipment.needs]:
+            shipment.stranded_since = None
+            return
+        patience = _STRANDED_SECONDS
+        if reason := shortfall(shipment.needs, self.nodes):
+            never_ran = shipment.seconds_per_point is None
+            if never_ran and any(node.resources.get("CPU") for node in self.nodes):
+                patience = 0.0 if self._fixed else _UNMET_SECONDS
+        elif failures := fleet.failed_starts[shipment.needs].count:
+            reason = f"workers fail to start: {fleet.start_error}"
+            patience = 0.0 if failures >= LOSSES else patience
+        elif any(worker.flight for worker in fleet.workers.values()):
+            reason, shipment.stranded_since = "other jobs hold the resources it needs", None
+        else:
+            reason = "Ray has not yet started a worker for it"
+        batch.job.waiting = reason
+        shipment.stranded_since = shipment.stranded_since or monotonic()
+        if monotonic() - shipment.stranded_since >= patience:
+            shipment.stranded_since = None
+            self._fail(batch, BlackBoxError(reason))
+
+
+def _claim(job: Job) -> tuple[int, float]:
+    """The job with the least goes first: fewest workers now, then least time so far."""
+    return job.running, job.used

@@ -1,0 +1,127 @@
+"""The pool's records of what is to be done: jobs, their black boxes and their batches."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from queue import SimpleQueue
+from time import monotonic
+from typing import Any
+
+from hjprox.evaluation.protocol import Outcome, Slice
+from hjprox.evaluation.runner import Setting
+from hjprox.terms.black_box import BlackBox
+from hjprox_workers.placement import Needs
+
+# Less work than this isn't worth a second trip to a worker, which costs about as much.
+_TRIP_SECONDS = 0.001
+# Messages shrink from the longest to the shortest as a batch runs out, so that workers finish
+# together. The shortest keeps trips to a tenth of the time, and the longest to a hundredth.
+_SHORTEST_SECONDS = 0.01
+_LONGEST_SECONDS = 0.1
+# Keeps a worker's memory apart from the batch's size. One slice may be larger.
+_MESSAGE_BYTES = 1 << 20
+# The weight of the newest message in the running mean of a point's cost.
+_NEWEST = 0.25
+
+
+@dataclass(slots=True)
+class Setbacks:
+    """Failures in a row. Attempts that were under way together count once, as with a lost node."""
+
+    count: int = 0
+    last: float = -math.inf
+
+    def record(self, attempt_began: float) -> int:
+        if attempt_began > self.last:
+            self.count += 1
+            self.last = monotonic()
+        return self.count
+
+
+@dataclass(eq=False, slots=True)
+class Shipment:
+    """One job's black box, pickled once and kept in Ray's object store."""
+
+    box: BlackBox
+    setting: Setting
+    payload: Any
+    needs: Needs
+    seconds_per_point: float | None = None
+    lost_loading: Setbacks = field(default_factory=Setbacks)
+    stranded_since: float | None = None
+
+    def observe(self, seconds_per_point: float) -> None:
+        before = seconds_per_point if self.seconds_per_point is None else self.seconds_per_point
+        self.seconds_per_point = before + _NEWEST * (seconds_per_point - before)
+
+
+@dataclass(eq=False, slots=True)
+class Job:
+    name: str
+    shipments: set[Shipment] = field(default_factory=set)
+    running: int = 0
+    """The workers that it holds."""
+    used: float = 0.0
+    """Seconds of workers' time, from the level of the other jobs when it came."""
+    last_busy: float = -math.inf
+    draining: bool = False
+    waiting: str = ""
+
+
+@dataclass(eq=False, slots=True)
+class Lane:
+    """The slices of a batch that may share a message, by their indices."""
+
+    shipment: Shipment
+    pending: deque[int]
+    total: int
+
+
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    worker: int | None
+    outcomes: list[tuple[int, Outcome]]
+
+
+@dataclass(eq=False, slots=True)
+class Batch:
+    job: Job
+    slices: Sequence[Slice]
+    lanes: list[Lane]
+    unfinished: int
+    inbox: SimpleQueue[Delivery | Exception] = field(default_factory=SimpleQueue)
+    unconsumed: Counter[int] = field(default_factory=Counter)
+    """By worker, the messages sent whose outcomes the job has not yet taken."""
+    losses: Counter[int] = field(default_factory=Counter)
+    """By slice, the workers that died holding it."""
+
+    def take(self, lane: Lane, workers: int) -> list[int]:
+        """The slices of the next message. One that was lost goes alone, to find the culprit."""
+        first = lane.pending.popleft()
+        if first in self.losses:
+            return [first]
+        points = self.slices[first].points
+        cost = lane.shipment.seconds_per_point
+        size = message_size(
+            None if cost is None else cost * len(points),
+            points.nbytes,
+            len(lane.pending) + 1,
+            lane.total,
+            workers,
+        )
+        taken = [first]
+        while len(taken) < size and lane.pending and lane.pending[0] not in self.losses:
+            taken.append(lane.pending.popleft())
+        return taken
+
+
+def message_size(seconds: float | None, nbytes: int, left: int, total: int, workers: int) -> int:
+    """How many slices of this duration and size to send, when `left` of `total` are unsent."""
+    if seconds is None:
+        return 1
+    seconds = max(seconds, 1e-9)
+    # Guided self-scheduling: half of an even share of what is left.
+    aim = min(max(left * seconds / (2 * workers), _SHORTEST_SECONDS), _LONGEST_SECONDS)
+    trips = max(1, min(workers, int(total * seconds / _TRIP_SECONDS)))
+    return max(1, min(int(aim / seconds), math.ceil(total / trips), _MESSAGE_BYTES // nbytes))
