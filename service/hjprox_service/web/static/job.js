@@ -1,0 +1,153 @@
+// One job, live.
+
+import { download, get, getJob, keepFresh, post } from "./api.js";
+import { drawCharts, removeCharts } from "./charts.js";
+import { action, announce, element, fill, instantiate, list } from "./dom.js";
+import { count, date, duration, plural, precise, rough } from "./format.js";
+import { isActive, secondsLeft, showState, tightestBudget } from "./progress.js";
+
+// About one for each pixel of a chart. The service thins a longer history down to this.
+const HISTORY_POINTS = 600;
+// More numbers than this are no use as text; the download has them all.
+const MOST_LISTED_VALUES = 1000;
+const MOST_POINT_VALUES = 50;
+
+export function jobView(id, signal) {
+  const [root, parts] = instantiate("job");
+  const path = `v1/jobs/${id}`;
+  let job;
+  let history = [];
+  let drawn;
+
+  const refreshNow = keepFresh(async () => {
+    try {
+      job = await getJob(path);
+    } catch (error) {
+      if (error.status !== 404) throw error;
+      parts.body.hidden = true;
+      return announce(parts.error, `There is no job ${id} that this token may see.`);
+    }
+    if (signal.aborted) return;
+    showJob(parts, job, history);
+    const version = [job.state, job.history_rows, job.failed_evaluations].join();
+    if (version === drawn) return;
+    const [page, result] = await Promise.all([
+      get(`${path}/history?points=${HISTORY_POINTS}`),
+      get(`${path}/result?history=false`).catch((error) => {
+        if (error.status !== 409) throw error; // It has not started yet.
+      }),
+    ]);
+    history = page.rows;
+    if (!result || signal.aborted) return;
+    showResult(parts, result);
+    await drawCharts(parts, job, history, result.x);
+    drawn = version;
+  }, signal);
+
+  const onClick = (button, work) => (button.onclick = action(parts.error, work));
+  onClick(parts.cancel, () => post(`${path}/cancel`).then(refreshNow));
+  onClick(parts.saveResult, () => download(`${path}/result`, `${id}-result.json`));
+  onClick(parts.saveEvaluations, () =>
+    download(`${path}/evaluations?format=csv`, `${id}-evaluations.csv`),
+  );
+  onClick(parts.resume, () => offerBudgets(parts, job));
+  parts.close.onclick = () => parts.dialog.close();
+  parts.budgets.onsubmit = action(parts.resumeError, async () => {
+    const given = [...new FormData(parts.budgets)].filter(([, text]) => text);
+    const budgets = Object.fromEntries(given.map(([name, text]) => [name, Number(text)]));
+    await post(`${path}/resume`, JSON.stringify(budgets));
+    parts.dialog.close();
+    refreshNow();
+  });
+  signal.addEventListener("abort", () => removeCharts(parts));
+  return root;
+}
+
+// A job that ran out of budget is offered twice as much.
+function offerBudgets(parts, job) {
+  for (const input of parts.budgets.querySelectorAll("input")) {
+    const limit = job.options[input.name];
+    input.value = limit ? limit * (job.status === "budget" ? 2 : 1) : "";
+  }
+  announce(parts.resumeError, "");
+  parts.dialog.showModal();
+}
+
+function showJob(parts, job, history) {
+  const name = job.name.trim() || job.id;
+  const budget = tightestBudget(job);
+  const left = secondsLeft(job, history);
+  document.title = `${name} · hjprox`;
+  fill(parts, {
+    name,
+    about: [
+      job.id,
+      `submitted ${date(job.created_at)} by ${job.owner}`,
+      `${job.shape.map(count).join(" × ")} unknowns`,
+      `seed ${job.options.seed ?? "in the result"}`,
+    ].join(" · "),
+    residual: rough(job.progress?.residual),
+    evaluations: count(job.progress?.evaluations ?? 0),
+    iterations: count(job.progress?.iteration ?? 0),
+    time: duration(job.seconds),
+    left: Number.isFinite(left) ? `about ${duration(left)}` : "not known yet",
+    budget: budget
+      ? `Budget used: ${count(budget.used)} of ${count(budget.limit)} ${budget.unit}`
+      : `No budget was set. It converges at a residual of ${rough(job.options.tolerance)}.`,
+    summary: job.plan.summary,
+  });
+  if (!parts.objective.textContent) fill(parts, { objective: precise(job.progress?.objective) });
+  showState(parts.state, job);
+  announce(parts.message, job.message);
+  parts.message.dataset.tone = parts.state.dataset.tone;
+  parts.bar.value = budget?.share ?? 0;
+  parts.bar.hidden = !budget;
+  parts.leftBox.hidden = job.state !== "running";
+  parts.cancel.hidden = !isActive(job);
+  parts.resume.hidden = isActive(job) || (job.state === "finished" && job.status !== "budget");
+  parts.saveEvaluations.hidden = !job.plan.terms.some(({ kind }) => kind === "black_box");
+  list(parts.terms, job.plan.terms, termRow);
+  parts.body.hidden = false;
+}
+
+function termRow(term) {
+  const blocks = term.blocks > 1 ? ` in ${count(term.blocks)} blocks` : "";
+  const sampled = `sampled${blocks}, ${plural(term.evaluations_per_batch, "evaluation")} a batch`;
+  const cells = [term.term, term.kind, term.role, term.sampled ? sampled : "exactly"];
+  return element("tr", ...cells.map((text) => element("td", text)));
+}
+
+function showResult(parts, result) {
+  const error = result.standard_error ? ` ± ${result.standard_error.toPrecision(2)}` : "";
+  const listed = result.failures.length;
+  const which = listed < result.failed_evaluations ? ` (the first ${count(listed)} shown)` : "";
+  fill(parts, {
+    objective: precise(result.fun) + error,
+    violation: rough(result.violation),
+    failureCount: plural(result.failed_evaluations, "failed evaluation") + which,
+    values: numbers(result.x, MOST_LISTED_VALUES, "\n"),
+  });
+  parts.violationBox.hidden = result.violation === 0;
+  parts.warnings.hidden = !result.warnings.length;
+  parts.failureBox.hidden = !result.failed_evaluations;
+  parts.saveResult.hidden = parts.valuesBox.hidden = false;
+  list(parts.warnings, result.warnings, (warning) => element("li", warning));
+  list(parts.failures, result.failures, failurePanel);
+}
+
+function failurePanel({ term, point, message }, index) {
+  const panel = element(
+    "details",
+    element("summary", `Term ${term}: ${message.trim().split("\n").at(-1)}`),
+    element("p", `At ${numbers(point, MOST_POINT_VALUES, ", ")}`),
+    Object.assign(element("pre", message), { tabIndex: 0 }),
+  );
+  panel.open = index === 0;
+  return panel;
+}
+
+function numbers(array, most, separator) {
+  const values = [array].flat(Infinity);
+  const rest = values.length > most ? [`and ${count(values.length - most)} more`] : [];
+  return [...values.slice(0, most).map((value) => value ?? "NaN"), ...rest].join(separator);
+}
