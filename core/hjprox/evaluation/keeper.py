@@ -75,10 +75,15 @@ def keep(lifeline: Connection, calls: Connection) -> None:
         complaint = _watch(pid, lifeline, setting.memory)
     finally:
         code = _end_descendants(pid)
-        last_words = tail(folder / runner.LAST_WORDS)
+        last_words = _users_part(tail(folder / runner.LAST_WORDS))
         shutil.rmtree(folder, ignore_errors=True)
     with suppress(OSError):
         lifeline.send(Ending(complaint or describe_exit(code), last_words, bool(complaint)))
+
+
+def _users_part(last_words: str) -> str:
+    """A crash's traceback without our own frames, which come last."""
+    return last_words.partition(f'\n  File "{Path(__file__).parent}')[0]
 
 
 def _fall_with_keeper() -> None:

@@ -2,13 +2,16 @@
 
 import functools
 import importlib.machinery
+import io
+import marshal
 import pickle
 import site
 import sys
 import sysconfig
 import threading
 from pathlib import Path
-from types import ModuleType
+from types import CodeType, ModuleType
+from typing import Any
 
 import cloudpickle
 
@@ -26,7 +29,7 @@ def dumps(thing: object) -> bytes:
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
         try:
-            return bytes(cloudpickle.dumps(thing))
+            return _pickled(thing)
         except (pickle.PicklingError, TypeError, ValueError, RecursionError):
             # Such a module may hold a lock or an open file. By name it still works wherever
             # it can be imported, and elsewhere the error says which import is missing.
@@ -34,7 +37,21 @@ def dumps(thing: object) -> bytes:
         finally:
             for module in modules:
                 cloudpickle.unregister_pickle_by_value(module)
-        return bytes(cloudpickle.dumps(thing))
+        return _pickled(thing)
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, thing: Any) -> Any:
+        # cloudpickle drops a function's file name, which a traceback from a worker needs.
+        if isinstance(thing, CodeType):
+            return marshal.loads, (marshal.dumps(thing),)
+        return super().reducer_override(thing)
+
+
+def _pickled(thing: object) -> bytes:
+    file = io.BytesIO()
+    _Pickler(file).dump(thing)
+    return file.getvalue()
 
 
 def _own_modules() -> list[ModuleType]:

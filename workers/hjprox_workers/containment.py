@@ -1,0 +1,119 @@
+"""Keeping Ray from the outside world, which by default it contacts and listens to.
+
+All use of Ray's private API is here. pyproject.toml pins Ray's minor version for its sake.
+"""
+
+import os
+import shutil
+import socket
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from hjprox.evaluation.threads import thread_variables
+from hjprox_workers.errors import PoolLost
+
+_QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "disabled",
+    # Else `uv run` would rebuild the environment in each worker.
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    # Else Ray's handler prints a stack trace on every SIGTERM.
+    "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",
+    # Else Ray starts an idle Python for each core, whatever the number of workers.
+    "RAY_prestart_worker_first_driver": "0",
+    "RAY_enable_worker_prestart": "0",
+}
+# Despite its name, this keeps Ray on loopback on Linux too.
+LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+# With a count given, Ray doesn't ask a cloud's metadata service about TPUs.
+NO_TPU = {"TPU": 0}
+# The store holds only black boxes and their params, and overflows to disk. Ray's own default is
+# a third of the machine, which a container's /dev/shm seldom has.
+_STORE_BYTES = range(100 << 20, 2 << 30)
+
+
+@contextmanager
+def contained(own_address: str) -> Iterator[None]:
+    """Start or join Ray inside this, as the machine with that address."""
+    with environment(_QUIET):
+        from ray._private import node, ray_constants, services
+
+        with (
+            # That process asks the metadata addresses of three clouds, even with no dashboard.
+            _replaced(node.Node, "start_api_server", lambda *_, **__: None),
+            # Ray finds its own address by connecting a socket to a public name server.
+            _replaced(services, "node_ip_address_from_perspective", lambda *_: own_address),
+            # Ray reads these on import, which the user may have done already.
+            _replaced(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True),
+            _replaced(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
+            environment(thread_variables(1)),
+        ):
+            yield
+
+
+@contextmanager
+def environment(settings: dict[str, str]) -> Iterator[None]:
+    """What Ray's processes inherit: these settings, and none of the service's own."""
+    touched = [*settings, *(name for name in os.environ if name.startswith("HJPROX_"))]
+    before = {name: os.environ.pop(name, None) for name in touched}
+    os.environ.update(settings)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+def address_towards(head: str) -> str:
+    """This machine's address on the way to the head, which must be listening."""
+    try:
+        with socket.create_connection(split_address(head), timeout=5) as probe:
+            return str(probe.getsockname()[0])
+    except OSError as error:
+        raise PoolLost(f"Ray's head doesn't answer at {head}: {error}") from None
+
+
+def split_address(address: str) -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    if "://" in address or not (host and port.isdecimal() and int(port) < 1 << 16):
+        raise ValueError("expected the host and port of Ray's head, as in head:6379")
+    return host.strip("[]"), int(port)
+
+
+def usable_cpus() -> int:
+    """The cores that this process may use, under a container's quota too."""
+    from ray._private import utils
+
+    return max(1, int(utils.get_num_cpus()))
+
+
+def store_bytes() -> int:
+    with suppress(OSError):
+        room = int(0.8 * shutil.disk_usage("/dev/shm").free)
+        return min(max(room, _STORE_BYTES.start), _STORE_BYTES.stop)
+    return _STORE_BYTES.stop
+
+
+def embedded_processes() -> list["subprocess.Popen[bytes]"]:
+    """The processes without which the Ray that this process started is dead."""
+    from ray._private import worker
+
+    node: Any = worker.global_worker.node
+    return [node.all_processes[name][0].process for name in ("gcs_server", "raylet")]
+
+
+@contextmanager
+def _replaced(owner: object, name: str, value: object) -> Iterator[None]:
+    if not hasattr(owner, name):
+        raise PoolLost(f"this Ray has no {name}, so it can't be kept from outside addresses")
+    before = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
