@@ -111,7 +111,7 @@ def _real(returned: Any, what: str) -> Array:
     """A float64 copy, since the function may use its own buffer again."""
     try:
         if isinstance(returned, np.ma.MaskedArray):
-            returned = returned.astype(np.float64).filled(np.nan)
+            returned = np.ma.filled(returned.astype(np.float64), np.nan)
         raw = np.asarray(returned)
         if raw.dtype.kind in "biuf":
             return raw.astype(np.float64, order="C")

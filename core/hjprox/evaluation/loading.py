@@ -32,10 +32,8 @@ def python_mismatch(box: BlackBox) -> str | None:
     return None
 
 
-def load_functions(
-    box: BlackBox, objectives: Path | None
-) -> tuple[Callable[..., Any] | None, Callable[..., Any] | None]:
-    """The function and the gradient, set up and given their params, so that each takes a point."""
+def load_functions(box: BlackBox, objectives: Path | None) -> tuple[Any, Callable[..., Any] | None]:
+    """The function (none for a command) and the gradient, set up so that each takes a point."""
     if mismatch := python_mismatch(box):
         raise BlackBoxError(mismatch)
     try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import groupby
+from pathlib import Path
 from typing import Self
 
 from hjprox.evaluation.calling import Caller
@@ -17,42 +18,47 @@ class LocalEvaluator:
     """Calls a function in this process.
 
     A black box with a `timeout` or a `command` gets a process of its own, since only a process
-    can be stopped inside C code, and with its children.
+    can be stopped inside C code, and with its children. So does a name from the `objectives`
+    folder, which leaves this process's import path alone.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, objectives: Path | None = None) -> None:
+        self._objectives = objectives.absolute() if objectives else None
         self._nursery = Nursery()
-        # Holding the box keeps its id from being reused.
         self._loaded: dict[int, tuple[BlackBox, Caller | IsolatedBox]] = {}
 
     def evaluate(self, slices: Sequence[Slice]) -> Iterator[tuple[int, Outcome]]:
-        for _, group in groupby(range(len(slices)), lambda index: id(slices[index].box)):
-            indices = list(group)
-            box = slices[indices[0]].box
-            call = self._load(box).call
+        for term, indices in groupby(range(len(slices)), lambda index: slices[index].term):
+            group = list(indices)
+            box = slices[group[0]].box
+            call = self._load(term, box).call
             with limit_threads(thread_count(box)):
-                for index in indices:
+                for index in group:
                     piece = slices[index]
                     yield index, call(piece.points, piece.with_gradient)
 
-    def _load(self, box: BlackBox) -> Caller | IsolatedBox:
-        if id(box) not in self._loaded:
-            self._loaded[id(box)] = box, self._hold(box)
-        return self._loaded[id(box)][1]
+    def _load(self, term: int, box: BlackBox) -> Caller | IsolatedBox:
+        if term in self._loaded and self._loaded[term][0] is not box:
+            self._unload(term)
+        if term not in self._loaded:
+            self._loaded[term] = box, self._hold(box)
+        return self._loaded[term][1]
 
     def _hold(self, box: BlackBox) -> Caller | IsolatedBox:
-        if box.timeout is None and box.command is None:
-            with limit_threads(thread_count(box)):
-                function, gradient = load_functions(box, None)
-            if function is not None:
-                return Caller(box, function, gradient)
-        return IsolatedBox(self._nursery, *pack(box))
+        named = isinstance(box.function, str) or isinstance(box.gradient, str)
+        if box.command or box.timeout or (named and self._objectives):
+            return IsolatedBox(self._nursery, *pack(box, self._objectives))
+        with limit_threads(thread_count(box)):
+            return Caller(box, *load_functions(box, None))
+
+    def _unload(self, term: int) -> None:
+        _, loaded = self._loaded.pop(term)
+        if isinstance(loaded, IsolatedBox):
+            loaded.close()
 
     def close(self) -> None:
-        while self._loaded:
-            _, (_, loaded) = self._loaded.popitem()
-            if isinstance(loaded, IsolatedBox):
-                loaded.close()
+        for term in list(self._loaded):
+            self._unload(term)
         self._nursery.close()
 
     def __enter__(self) -> Self:

@@ -24,6 +24,7 @@ from hjprox.terms.black_box import BlackBox
 # it has happened this many times.
 CRASH_ATTEMPTS = 3
 
+_WIDEST_NUMBER = 26
 _MARKED = re.compile(r"\s*value\s*[:=](.*)", re.IGNORECASE)
 # Fortran writes D or Q for E, and drops the letter from an exponent of three digits.
 _NUMBER = re.compile(
@@ -127,7 +128,7 @@ def read_values(lines: Iterable[str], count: int, blocks: int) -> Array:
         if match := _MARKED.match(line):
             marked.append(match[1])
         elif words := line.split():
-            if all(map(_NUMBER.fullmatch, words)):
+            if all(map(_NUMBER.fullmatch, words)) or (bare and _is_overflow(words)):
                 bare.append(line)
                 bare_lines += 1
                 bare_at_end += 1
@@ -144,6 +145,11 @@ def read_values(lines: Iterable[str], count: int, blocks: int) -> Array:
         if len(row) != blocks:
             raise ValueError(f"printed {len(row)} numbers for a point; expected {blocks}")
     return np.array(rows)
+
+
+def _is_overflow(words: list[str]) -> bool:
+    """Fortran prints stars for a number too wide for its format. A banner has more of them."""
+    return all(set(word) == {"*"} and len(word) <= _WIDEST_NUMBER for word in words)
 
 
 def _number(word: str) -> float:

@@ -1,0 +1,122 @@
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from hjprox import BlackBox, BlackBoxError
+
+PATIENT = 120
+
+
+def is_running(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def hang_with_children(x, record):
+    if x[0] == 0:
+        return 0
+    child = subprocess.Popen(["sleep", "600"])
+    daemon = subprocess.check_output("setsid sleep 600 >/dev/null & echo $!", shell=True)
+    Path(record).write_text(f"{os.getpid()} {child.pid} {int(daemon)}")
+    ctypes.PyDLL(None).sleep(600)  # Holds the interpreter's lock, as much C code does.
+
+
+def test_a_hang_inside_c_is_killed_with_its_children_and_the_next_call_works(call, tmp_path):
+    record = tmp_path / "pids"
+    box = BlackBox(hang_with_children, params={"record": str(record)}, timeout=2)
+    assert "timed out after 2 s" in call(box, [1]).errors[0]
+    assert [is_running(int(pid)) for pid in record.read_text().split()] == [False] * 3
+    assert call(box, [0]).values[0, 0] == 0
+
+
+def test_set_up_does_not_count_against_the_timeout(call):
+    class Slow:
+        def __init__(self):
+            time.sleep(1.2)
+
+        def __call__(self, x):
+            return 1
+
+    assert not call(BlackBox(Slow, timeout=1), [1]).errors
+
+
+@pytest.mark.parametrize(
+    ("crash", "signs"),
+    [
+        (lambda: ctypes.string_at(0), ["Segmentation fault", "in crashing"]),
+        (lambda: os._exit(7), ["exited with status 7"]),
+    ],
+)
+def test_a_point_that_crashes_is_tried_three_times(call, tmp_path, crash, signs):
+    def crashing(x):
+        with (tmp_path / "attempts").open("a") as attempts:
+            attempts.write("x")
+        crash()
+
+    report = call(BlackBox(crashing, timeout=PATIENT), [1]).errors[0]
+    assert all(sign in report for sign in signs)
+    assert (tmp_path / "attempts").read_text() == "xxx"
+
+
+def test_a_process_killed_once_from_outside_changes_no_value(call, tmp_path):
+    def killed_once(x):
+        if not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return x[0]
+
+    assert call(BlackBox(killed_once, timeout=PATIENT), [4]).values[0, 0] == 4
+
+
+def test_a_call_over_its_memory_is_killed(call):
+    def greedy(x):
+        hoard = np.ones(int(x[0]))
+        time.sleep(PATIENT if x[0] > 1 else 0)
+        return len(hoard)
+
+    box = BlackBox(greedy, timeout=PATIENT, resources={"memory": 200e6})
+    assert "over the 200 MB it asked for" in call(box, [40e6]).errors[0]
+    assert call(box, [1]).values[0, 0] == 1
+
+
+def test_processes_draw_their_own_noise_and_leave_our_generator_alone(call):
+    before = np.random.get_state()  # noqa: NPY002
+    boxes = [BlackBox(lambda x: np.random.rand(), timeout=PATIENT) for _ in range(2)]  # noqa: NPY002
+    assert len({call(box, [1]).values[0, 0] for box in boxes}) == 2
+    np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
+
+
+def test_what_cannot_be_pickled_gets_advice(call):
+    lock = threading.Lock()
+    with pytest.raises(BlackBoxError, match=r"can't be pickled.*_thread\.lock.*__init__"):
+        call(BlackBox(lambda x: lock.locked(), timeout=1), [1])
+
+
+def test_nothing_outlives_an_owner_that_is_killed(wait_for):
+    script = """
+import numpy, hjprox
+from hjprox.evaluation.local import LocalEvaluator
+from hjprox.evaluation.protocol import Slice
+box = hjprox.BlackBox(command=["sleep", "600"])
+list(LocalEvaluator().evaluate([Slice(0, box, 0, numpy.ones((1, 1)))]))
+"""
+    with psutil.Popen([sys.executable, "-c", script]) as owner:
+        try:
+            wait_for(lambda: "sleep" in [p.name() for p in owner.children(recursive=True)])
+            family = owner.children(recursive=True)
+            scratch = next(Path(p.cwd()) for p in family if p.name() == "sleep")
+        finally:
+            owner.kill()
+    wait_for(lambda: not any(is_running(process.pid) for process in family))
+    assert not scratch.exists()
