@@ -5,6 +5,7 @@ from hjprox.operators import Convolution, Difference, ImageGradient, Mask
 from hjprox.options import Options
 from hjprox.problem import Problem
 from hjprox.result import Plan, Progress, Result, Status
+from hjprox.solver import solve
 from hjprox.terms.black_box import BlackBox
 from hjprox.terms.losses import Hinge, Huber, LeastSquares, Linear, Logistic, Quadratic, Quantile
 from hjprox.terms.penalties import L1, L2, GroupL2, LInf, Nuclear, TotalVariation
@@ -54,4 +55,5 @@ __all__ = [
     "Simplex",
     "Status",
     "TotalVariation",
+    "solve",
 ]

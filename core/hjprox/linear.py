@@ -1,6 +1,7 @@
 """Linear maps between flat vectors: what an operator becomes once its input's shape is known."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -14,8 +15,8 @@ Matrix = Any
 """A 2-D NumPy array or a SciPy sparse array."""
 
 # Lanczos approaches the norm from below, and a step size needs a bound from above.
-_NORM_MARGIN = 1.01
-_LANCZOS_STEPS = 30
+_NORM_MARGIN = 1.03
+_LANCZOS_STEPS = 20
 # A kernel with more taps than this makes a sparse matrix that is slower than the FFT.
 _SPARSE_TAPS = 32
 
@@ -35,33 +36,51 @@ class LinearMap(ABC):
         """The entries, if they take about as little room as the map itself."""
         return None
 
-    @cached_property
-    def norm(self) -> float:
-        return self.scaled_norm(np.ones(self.columns))
-
-    def scaled_norm(self, scale: Array) -> float:
-        """The spectral norm after each column is multiplied by its entry of `scale`."""
-        vector = np.random.default_rng(0).standard_normal(self.columns)
-        vector /= np.linalg.norm(vector)
-        before, coupling, diagonal, beside = np.zeros_like(vector), 0.0, [], []
-        for _ in range(min(_LANCZOS_STEPS, self.columns)):
-            image = scale * self.adjoint(self.forward(scale * vector)) - coupling * before
-            diagonal.append(float(vector @ image))
-            image -= diagonal[-1] * vector
-            coupling = float(np.linalg.norm(image))
-            if not coupling > 1e-10 * max(diagonal):
-                break
-            beside.append(coupling)
-            before, vector = vector, image / coupling
-        tridiagonal = np.diag(diagonal) + np.diag(beside[: len(diagonal) - 1], -1)
-        return _NORM_MARGIN * float(np.sqrt(max(np.linalg.eigvalsh(tridiagonal)[-1], 0.0)))
-
-    @cached_property
-    def column_squares(self) -> Array:
-        """The squared norm of each column, or a bound on it."""
+    def column_squares(self, weights: Array) -> Array:
+        """Each column's squared norm, with a weight for each row. Typical if it has no matrix."""
         if self.matrix is None:
-            return np.full(self.columns, self.norm**2)
-        return np.asarray((self.matrix * self.matrix).sum(axis=0), dtype=float)
+            return np.full(self.columns, self._energy * weights.mean() / self.columns)
+        result: Array = weights @ self._squares
+        return result
+
+    def row_squares(self, weights: Array) -> Array:
+        """Each row's squared norm, with a weight for each column."""
+        if self.matrix is None:
+            return np.full(self.rows, self._energy * weights.mean() / self.rows)
+        result: Array = self._squares @ weights
+        return result
+
+    @cached_property
+    def _squares(self) -> Matrix:
+        matrix: Matrix = self.matrix
+        return matrix * matrix
+
+    @cached_property
+    def _energy(self) -> float:
+        """An estimate of the sum of the squared entries."""
+        return float(np.sum(self.forward(_probe(self.columns)) ** 2))
+
+
+def _probe(size: int) -> Array:
+    return np.random.default_rng(0).standard_normal(size)
+
+
+def largest_eigenvalue(apply: Callable[[Array], Array], size: int) -> float:
+    """A bound on the top of a positive semidefinite map's spectrum, by Lanczos's method."""
+    vector = _probe(size)
+    vector /= np.linalg.norm(vector)
+    before, coupling, diagonal, beside = np.zeros(size), 0.0, [], []
+    for _ in range(min(_LANCZOS_STEPS, size)):
+        image = apply(vector) - coupling * before
+        diagonal.append(float(vector @ image))
+        image -= diagonal[-1] * vector
+        coupling = float(np.linalg.norm(image))
+        if not coupling > 1e-10 * max(diagonal):
+            break
+        beside.append(coupling)
+        before, vector = vector, image / coupling
+    tridiagonal = np.diag(diagonal) + np.diag(beside[: len(diagonal) - 1], -1)
+    return _NORM_MARGIN * max(float(np.linalg.eigvalsh(tridiagonal)[-1]), 0.0)
 
 
 class Identity(LinearMap):
@@ -78,8 +97,11 @@ class Identity(LinearMap):
     def matrix(self) -> Matrix:
         return sp.eye_array(self.rows, format="csr")
 
-    def scaled_norm(self, scale: Array) -> float:
-        return float(scale.max())
+    def column_squares(self, weights: Array) -> Array:
+        return weights
+
+    def row_squares(self, weights: Array) -> Array:
+        return weights
 
 
 class MatrixMap(LinearMap):
@@ -106,12 +128,15 @@ class MatrixMap(LinearMap):
             return self._entries
         return sp.kron(sp.csr_array(self._entries), sp.eye_array(self._width), format="csr")
 
+    def column_squares(self, weights: Array) -> Array:
+        return self._apply(self._squares.T, weights)
+
+    def row_squares(self, weights: Array) -> Array:
+        return self._apply(self._squares, weights)
+
     @cached_property
-    def column_squares(self) -> Array:
-        dense = not sp.issparse(self._entries)
-        A = self._entries
-        squares = np.einsum("ij,ij->j", A, A) if dense else (A * A).sum(axis=0)
-        return np.repeat(squares, self._width)
+    def _squares(self) -> Matrix:
+        return self._entries * self._entries
 
 
 class Circulant(LinearMap):
@@ -125,7 +150,6 @@ class Circulant(LinearMap):
         impulse = np.zeros(shape)
         np.add.at(impulse, tuple((self._shifts % shape).T), self._taps)
         self.spectrum = scipy.fft.rfftn(impulse)
-        self._energy = float(np.sum(impulse**2))
 
     def filter(self, x: Array, gain: Any) -> Array:
         spectrum = scipy.fft.rfftn(x.reshape(self.shape))
@@ -147,13 +171,10 @@ class Circulant(LinearMap):
         places = (np.tile(index.ravel(), len(self._taps)), sources)
         return sp.csr_array((np.repeat(self._taps, self.rows), places), (self.rows, self.rows))
 
-    @cached_property
-    def norm(self) -> float:
-        return float(np.abs(self.spectrum).max())
+    def column_squares(self, weights: Array) -> Array:
+        return np.full(self.columns, np.sum(self._taps**2) * weights.mean())
 
-    @cached_property
-    def column_squares(self) -> Array:
-        return np.full(self.columns, self._energy)
+    row_squares = column_squares
 
 
 class Chain(LinearMap):

@@ -7,6 +7,8 @@ from typing import Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer
 
 from hjprox.arrays import MeasuredArray
+from hjprox.display.plots import plot_result
+from hjprox.display.text import describe_plan, describe_result
 
 
 def _nan_for_null(value: Any) -> Any:
@@ -62,6 +64,11 @@ class Plan(Report):
     summary: str
     """The choice and its reason, in words."""
 
+    def __repr__(self) -> str:
+        return describe_plan(self)
+
+    __str__ = __repr__
+
 
 class Progress(Report):
     """One row of the history."""
@@ -107,3 +114,12 @@ class Result(Report):
     plan: Plan
     warnings: list[str]
     seed: int
+
+    def plot(self) -> Any:
+        """Draw the solution and the history, as a Matplotlib figure. Needs the `plot` extra."""
+        return plot_result(self)
+
+    def __repr__(self) -> str:
+        return describe_result(self)
+
+    __str__ = __repr__

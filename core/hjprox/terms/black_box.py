@@ -1,60 +1,17 @@
 """A term known only by its values."""
 
-import base64
 import math
-import re
-import sys
-from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
-import cloudpickle
-from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import Field, model_validator
 
 from hjprox.arrays import Shape, ShapeError
-from hjprox.model import Model, field_error
+from hjprox.model import field_error
 from hjprox.terms.base import Blocks, Term
+from hjprox.terms.code import PYTHON_VERSION as PYTHON_VERSION
+from hjprox.terms.code import Function, Parameter
+from hjprox.terms.code import Pickled as Pickled
 from hjprox.terms.sets import Box
-
-_IMPORT_NAME = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d]\w*(\.[^\W\d]\w*)*")
-PYTHON_VERSION = f"{sys.version_info.major}.{sys.version_info.minor}"
-
-
-class Pickled(Model):
-    """A Python object in transit. Only the process that evaluates it ever unpickles it."""
-
-    pickle: str
-    """Base64 of what cloudpickle made."""
-    python: str
-    """The major and minor version of the Python that made it."""
-    name: str = ""
-
-    @classmethod
-    def of(cls, thing: Any) -> Self:
-        name = getattr(thing, "__qualname__", type(thing).__qualname__)
-        payload = base64.b64encode(cloudpickle.dumps(thing)).decode()
-        return cls(pickle=payload, python=PYTHON_VERSION, name=name)
-
-
-def _validate_function(value: Any) -> Any:
-    if isinstance(value, dict):
-        return Pickled.model_validate(value)
-    named = isinstance(value, str) and _IMPORT_NAME.fullmatch(value)
-    if not (named or callable(value) or isinstance(value, Pickled)):
-        raise ValueError("expected a callable or a name of the form 'module:function'")
-    return value
-
-
-def _serialise_function(value: Any) -> Any:
-    if isinstance(value, str):
-        return value
-    return (value if isinstance(value, Pickled) else Pickled.of(value)).model_dump()
-
-
-Function = Annotated[
-    str | Pickled | Callable[..., Any],
-    PlainValidator(_validate_function, json_schema_input_type=str | Pickled),
-    PlainSerializer(_serialise_function, when_used="json"),
-]
 
 
 class BlackBox(Term):
@@ -65,7 +22,7 @@ class BlackBox(Term):
     """A callable, a class whose instances are callable, or the name `module:function`."""
     command: Annotated[list[str], Field(min_length=1)] | None = None
     """A program and its arguments, run with no shell, in place of a function."""
-    params: dict[str, Any] = {}
+    params: dict[str, Parameter] = {}
     """Keyword arguments for the function, or for the class's constructor."""
     batched: bool = False
     """The function takes many points at once, counted by the first axis."""

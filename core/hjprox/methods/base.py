@@ -1,0 +1,112 @@
+"""What the driver asks of a method."""
+
+import sys
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from hjprox.arrays import Array
+from hjprox.evidence import Point
+from hjprox.pieces import objective
+from hjprox.planner import FEWEST_FRESH
+from hjprox.sampling.adaptive import Belief
+from hjprox.sampling.ledger import Ledger, Order
+from hjprox.setup import Setup
+from hjprox.splitting.iteration import Orbit
+from hjprox.stopping import Reading
+
+_NOISY_ITERATIONS = 200
+# A noisy result's fresh mean gets one in this many evaluations of the budget, up to a limit.
+_FRESH_SHARE = 25
+_MOST_FRESH = 32
+
+
+@dataclass
+class Memory:
+    """What a method carries from one iteration to the next. It is part of the checkpoint."""
+
+    orbit: Orbit | None = None
+    beliefs: list[Belief] = field(default_factory=list)
+    anchor: Point | None = None
+    """Where the models are centred."""
+    candidate: Array | None = None
+    """Where the models have their minimum, and the next batch is drawn."""
+    promised: float = 0.0
+    """The decrease that the models expect there."""
+    setbacks: int = 0
+    """Batches in a row that gave nothing usable."""
+    collapsed: list[int] = field(default_factory=list)
+    """Terms whose weights have collapsed."""
+
+
+@dataclass(frozen=True)
+class Turn:
+    """What the driver tells a method about the iteration to come."""
+
+    iteration: int
+    most: int
+    """How many iterations the budget still allows."""
+    goal: float
+    """The error in the objective that would count as converged."""
+    rng: np.random.Generator
+
+
+class Method(ABC):
+    most_iterations: int
+    """The budget when the user gives none."""
+    patience: int
+    """The fewest iterations with no progress that count as a stall."""
+
+    def __init__(self, setup: Setup, ledger: Ledger) -> None:
+        self.setup, self.ledger = setup, ledger
+
+    @abstractmethod
+    def advance(self, memory: Memory, turn: Turn) -> tuple[Memory, Reading | None]:
+        """Iterate. If an evaluation raises, `memory` is as it was."""
+
+    def is_random(self, memory: Memory) -> bool:
+        declared = any(site.box and site.box.noisy for site in self.setup.sites.values())
+        return declared or any(belief.random for belief in memory.beliefs)
+
+    def default_iterations(self, memory: Memory) -> int:
+        """Under noise a run improves for ever, so with no budget at all it gets a short one."""
+        options = self.setup.options
+        unlimited = not (options.max_evaluations or options.max_seconds)
+        if not unlimited:
+            return sys.maxsize
+        return _NOISY_ITERATIONS if self.is_random(memory) else self.most_iterations
+
+    def reserved(self, memory: Memory) -> int:
+        """Evaluations to keep back for `conclude`."""
+        if not self.is_random(memory):
+            return 0
+        share = (self.setup.options.max_evaluations or sys.maxsize) // (
+            _FRESH_SHARE * len(self.setup.sites)
+        )
+        return len(self.setup.sites) * (
+            max(FEWEST_FRESH, min(_MOST_FRESH, share)) if memory.orbit else FEWEST_FRESH
+        )
+
+    def conclude(self, memory: Memory, best: Point) -> tuple[Point, float]:
+        """The point to report, and the standard error of its value. Under noise, a fresh mean."""
+        if not self.is_random(memory):
+            return best, 0.0
+        sites = list(self.setup.sites.values())
+        count = min(self.reserved(memory), self.ledger.left) // len(sites)
+        orders = [
+            Order.of(site, np.repeat(site.locate(best.x)[None], count, axis=0)) for site in sites
+        ]
+        answers = self.ledger.evaluate(orders)
+        totals = sum(
+            (a.values.sum(axis=1) for s, a in zip(sites, answers, strict=True) if not s.constrains),
+            np.zeros(count),
+        )
+        totals = totals[~np.isnan(totals)]
+        if len(totals) < FEWEST_FRESH:
+            return best, np.nan
+        mean = objective(self.setup.pieces, best.x) + float(totals.mean())
+        return replace(best, objective=mean), float(totals.std(ddof=1) / np.sqrt(len(totals)))
+
+    def warnings(self, memory: Memory) -> list[str]:
+        return []

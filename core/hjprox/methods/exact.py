@@ -1,0 +1,54 @@
+"""Iterations in which every prox is exact."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hjprox import evidence
+from hjprox.methods.base import Memory, Method, Turn
+from hjprox.pieces import objective
+from hjprox.sampling.ledger import Ledger
+from hjprox.setup import Setup
+from hjprox.splitting.iteration import Iteration, Orbit, cold_pairs
+from hjprox.stopping import Reading
+
+# Weighing the evidence costs a few steps, so it is done ever less often, up to a limit.
+_SHORTEST_STRIDE = 10
+_LONGEST_STRIDE = 100
+
+
+class ExactMethod(Method):
+    most_iterations = 200_000
+    patience = 5000
+
+    def __init__(self, setup: Setup, ledger: Ledger) -> None:
+        super().__init__(setup, ledger)
+        self._iteration: Iteration | None = None
+
+    def advance(self, memory: Memory, turn: Turn) -> tuple[Memory, Reading]:
+        setup, pieces = self.setup, self.setup.pieces
+        if self._iteration is None:
+            cold = cold_pairs(pieces, setup.start)
+            orbit = memory.orbit or Orbit(cold, cold)
+            self._iteration = Iteration(setup.layout, pieces, setup.options, setup.scale, orbit)
+        iteration = self._iteration
+        stride = int(
+            np.clip(iteration.orbit.checked // 200 * 10, _SHORTEST_STRIDE, _LONGEST_STRIDE)
+        )
+        due = iteration.orbit.checked + stride - turn.iteration
+        pairs = iteration.run(min(due, turn.most), pause=turn.most < due)
+        point = evidence.read_point(pieces, pairs, setup.scale, setup.options.tolerance)
+        slack = sum(
+            evidence.slack(*part, point.x) for part in zip(pieces, pairs.u, pairs.y, strict=True)
+        )
+        reach = evidence.reach(point.x, setup.start, setup.scale, iteration.metric)
+        gap = slack + float(np.abs(evidence.residual(pieces, pairs.y)) @ reach)
+        reading = Reading(point, point.x, gap, reach, min(due, turn.most), partial=turn.most < due)
+        if not turn.iteration:
+            first, *around = (
+                objective(pieces, setup.start + side * setup.scale) for side in (0, 1, -1)
+            )
+            reading = replace(
+                reading, first=first, spread=max(abs(value - first) for value in around)
+            )
+        return Memory(iteration.orbit), reading

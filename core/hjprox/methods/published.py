@@ -1,0 +1,104 @@
+"""Iterations as the paper has them: every HJ-Prox call draws a fresh batch around its input."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from hjprox import evidence
+from hjprox.arrays import Array
+from hjprox.errors import BlackBoxError
+from hjprox.evidence import Point
+from hjprox.methods.base import Memory, Method, Turn
+from hjprox.pieces import Function, Piece
+from hjprox.sampling.ledger import Ledger, Order
+from hjprox.sampling.site import Site
+from hjprox.sampling.weights import PAPER_SAMPLES, paper_delta, paper_prox
+from hjprox.setup import Setup
+from hjprox.splitting.iteration import Iteration, Orbit, cold_pairs
+from hjprox.stopping import Reading
+from hjprox.terms.base import Step
+
+# With fewer effective samples than this, the mean is little more than the best draw.
+_COLLAPSED = 5.0
+_FAILED_BATCHES = 3
+
+
+class _Drawn(Function):
+    """A sampled term whose prox is the published estimate."""
+
+    def __init__(self, site: Site, ledger: Ledger, samples: int) -> None:
+        self.site, self._ledger, self._samples = site, ledger, samples
+        self.delta, self.rng, self.effective_samples = 1.0, np.random.default_rng(0), np.nan
+
+    def value(self, u: Array) -> float:
+        return 0.0  # The method adds the sampled value, for the one point that it keeps.
+
+    def prox(self, u: Array, t: Step) -> Array:
+        site, x = self.site, self.site.index.gather(u)
+        mean, self.effective_samples = paper_prox(
+            site, self._ledger, x, float(np.mean(t)), self.delta, self._samples, self.rng
+        )
+        return site.index.scatter(np.clip(mean, site.lower, site.upper), u)
+
+
+class PublishedMethod(Method):
+    """It never reports convergence: with collapsed weights it settles just as well at a wrong point."""
+
+    most_iterations = patience = 1000
+
+    def __init__(self, setup: Setup, ledger: Ledger) -> None:
+        super().__init__(setup, ledger)
+        self._samples = setup.options.samples or PAPER_SAMPLES
+        self._drawn = {p: _Drawn(site, ledger, self._samples) for p, site in setup.sites.items()}
+        self._pieces = [
+            Piece(piece.map, self._drawn.get(p, piece.function))
+            for p, piece in enumerate(setup.pieces)
+        ]
+        self._iteration: Iteration | None = None
+
+    def advance(self, memory: Memory, turn: Turn) -> tuple[Memory, Reading | None]:
+        setup, pieces = self.setup, self._pieces
+        self.ledger.reserve(len(self._drawn) * (self._samples + 1))
+        cold = cold_pairs(pieces, setup.start)
+        orbit = copy.copy(memory.orbit or Orbit(cold, cold))
+        if self._iteration is None:
+            self._iteration = Iteration(
+                setup.layout, pieces, setup.options, setup.scale, orbit, steady=True
+            )
+        self._iteration.orbit = orbit
+        delta = setup.options.delta or paper_delta(turn.iteration + 1)
+        for drawn in self._drawn.values():
+            drawn.delta, drawn.rng = delta, turn.rng
+        pairs = self._iteration.run(1)
+
+        point = evidence.read_point(pieces, pairs, setup.scale, setup.options.tolerance)
+        for site in setup.sites.values():
+            point = self._add(site, point)
+        tally = self.ledger.tally
+        if turn.iteration + 1 >= _FAILED_BATCHES and tally.failed == tally.evaluations > 0:
+            raise BlackBoxError(tally.all_failed())
+        sizes = {drawn.site.term: drawn.effective_samples for drawn in self._drawn.values()}
+        collapsed = {
+            term for term, size in sizes.items() if size < min(_COLLAPSED, self._samples / 2)
+        }
+        memory = Memory(orbit, collapsed=sorted(collapsed | set(memory.collapsed)))
+        reach = evidence.reach(point.x, setup.start, setup.scale, setup.scale**2)
+        reading = Reading(
+            point, point.x, np.inf, reach, 1, first=point.objective, random=self.is_random(memory)
+        )
+        return memory, replace(reading, delta=delta, effective_samples=min(sizes.values()))
+
+    def _add(self, site: Site, point: Point) -> Point:
+        u = site.index.gather(site.bound.map.forward(point.x))
+        if not np.array_equal(u, site.locate(point.x)):
+            return replace(point, objective=np.nan)
+        values = self.ledger.evaluate([Order.of(site, u[None])])[0].values[0]
+        return site.add_to(point, values, 1.0, self.setup.scale)
+
+    def warnings(self, memory: Memory) -> list[str]:
+        return [
+            f"The weights of terms[{term}] collapsed: a handful of samples carried the whole "
+            "estimate, so the answer is probably wrong. Use the adaptive estimator."
+            for term in memory.collapsed
+        ]

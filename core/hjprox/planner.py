@@ -1,0 +1,78 @@
+"""Explains how a problem will be solved, with no evaluation."""
+
+from hjprox.errors import ProblemError
+from hjprox.layout import Layout, Slot, block_shape, make_layout
+from hjprox.options import Options
+from hjprox.problem import Problem
+from hjprox.result import Plan, PlannedTerm
+from hjprox.sampling.adaptive import first_size, usual_size
+from hjprox.sampling.weights import PAPER_SAMPLES
+from hjprox.setup import starting_point
+from hjprox.terms.black_box import BlackBox
+
+_NAMES = {
+    "pgd": "Proximal gradient descent",
+    "drs": "Douglas-Rachford splitting",
+    "dys": "Davis-Yin splitting",
+    "pdhg": "The primal-dual hybrid gradient method",
+}
+FEWEST_FRESH = 2
+"""A noisy result's mean needs this many fresh values to have a standard error."""
+
+
+def _costs(problem: Problem, options: Options, slot: Slot) -> tuple[int, int]:
+    """Evaluations of a sampled term in an ordinary batch, and the fewest that give a result."""
+    term = problem.terms[slot.term]
+    box = term if isinstance(term, BlackBox) else None
+    gradient, noisy = bool(box and box.gradient), bool(box and box.noisy)
+    if options.estimator == "paper":
+        usual = first = (options.samples or PAPER_SAMPLES) + 1
+    else:
+        size = block_shape(term, problem.shape)[1]
+        usual = usual_size(size, gradient, noisy, options.samples)
+        first = first_size(size, bool(box), gradient, noisy)
+    return usual, first + noisy * FEWEST_FRESH
+
+
+def _terms(problem: Problem, options: Options, layout: Layout) -> list[PlannedTerm]:
+    slots = {
+        part.term: replace_role
+        for slot in layout.slots
+        for part, replace_role in (
+            (slot, slot),
+            *((interval, interval) for interval in slot.intervals),
+        )
+        if not part.domain
+    }
+    return [
+        PlannedTerm(
+            term=index,
+            kind=problem.terms[index].kind,
+            role="prox" if slot.role == "quadratic" else slot.role,
+            sampled=slot.sampled,
+            blocks=block_shape(problem.terms[index], problem.shape)[0],
+            evaluations_per_batch=_costs(problem, options, slot)[0] if slot.sampled else 0,
+        )
+        for index, slot in sorted(slots.items())
+    ]
+
+
+def make_plan(problem: Problem, options: Options) -> Plan:
+    """Raises `ProblemError` if the options can't work for this problem."""
+    layout = make_layout(problem, options)
+    starting_point(problem, options)
+    terms = _terms(problem, options, layout)
+    fewest = sum(_costs(problem, options, slot)[1] for slot in layout.sampled)
+    if options.max_evaluations is not None and options.max_evaluations < fewest:
+        message = f"max_evaluations is {options.max_evaluations}, and the least that would do is"
+        raise ProblemError(f"{message} {fewest}", ("options", "max_evaluations"))
+    batch = sum(term.evaluations_per_batch for term in terms)
+    sampled = ", ".join(f"terms[{slot.term}]" for slot in layout.sampled)
+    how = f"HJ-Prox samples {sampled}, about {batch} evaluations a batch" if sampled else None
+    return Plan(
+        algorithm=layout.algorithm,
+        estimator=options.estimator if sampled else None,
+        terms=terms,
+        evaluations_per_batch=batch,
+        summary=f"{_NAMES[layout.algorithm]}, as {layout.reason}. {how or 'Every prox is exact'}.",
+    )

@@ -1,0 +1,1 @@
+"""HJ-Prox: samples of a term, and the model of it that they teach."""

@@ -1,0 +1,193 @@
+"""Where a batch's samples lie, and the slope and curvature that their values reveal.
+
+Both stencils are orthogonal, so the regression of values on samples is a set of differences.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjprox.arrays import Array
+from hjprox.sampling.curvature import diagonal
+from hjprox.sampling.ledger import Answer, Order
+from hjprox.sampling.site import Site
+from hjprox.sampling.surrogate import Cut
+
+Sampling = Generator[list[Order], list[Answer], "Measured | None"]
+"""Yields orders and is sent their answers, until it has its result or gives up."""
+
+# A sample that fails is tried again this often, at another place.
+_RETRIES = 3
+_RETRY_SHRINK = 0.4
+_LINE_POINTS = 6
+
+
+@dataclass(frozen=True)
+class Measured:
+    cut: Cut
+    odd: Array
+    """The change of value along each direction: `(blocks, size)`."""
+    directions: Array
+    """One column a direction, or their lengths if they lie along the axes."""
+    even: Array | None = None
+    """For mirrored samples: the mean of each pair, less the value at the centre."""
+
+
+def _fill(
+    site: Site,
+    count: int,
+    make: Callable[[NDArray[np.intp], Array], Array],
+    shrink: float,
+    width: int,
+) -> Generator[list[Order], list[Answer], tuple[Array, Array]]:
+    """Evaluate `width` samples for each of `count` directions, moving those that fail.
+
+    Returns the values, `(width, blocks, count)`, and the factor that each direction ended with.
+    """
+    values, factors = np.empty((width, len(site.lower), count)), np.ones(count)
+    missing = np.arange(count)
+    for attempt in range(_RETRIES + 1):
+        factors[missing] = shrink**attempt
+        which = np.repeat(missing, width)
+        lengths = factors[which] * np.tile([1, -1][:width], len(missing))
+        order = Order(site, len(which), lambda a, b, w=which, f=lengths: make(w[a:b], f[a:b]))  # type: ignore[misc]
+        (answer,) = yield [order]
+        values[:, :, missing] = answer.values.reshape(len(missing), width, -1).transpose(1, 2, 0)
+        missing = np.flatnonzero(np.isnan(values).any(axis=(0, 1)))
+        if not len(missing) or len(missing) == count > _RETRIES:
+            break
+    return values, factors
+
+
+def _along(
+    site: Site, centre: Array, directions: Array
+) -> Callable[[NDArray[np.intp], Array], Array]:
+    def make(which: NDArray[np.intp], factors: Array) -> Array:
+        points = np.repeat(centre[None], len(which), axis=0)
+        if directions.ndim == 2:
+            points[np.arange(len(which)), :, which] += factors[:, None] * directions[:, which].T
+        else:
+            points += factors[:, None, None] * directions[:, :, which].transpose(2, 0, 1)
+        return np.clip(points, site.lower, site.upper, out=points)
+
+    return make
+
+
+def together(
+    *parts: Generator[list[Order], list[Answer], object],
+) -> Generator[list[Order], list[Answer], list[object]]:
+    """Run several samplings side by side, so that each round of theirs is one batch."""
+    results: list[object] = [None] * len(parts)
+    replies: dict[int, list[Answer] | None] = dict.fromkeys(range(len(parts)))
+    while True:
+        asked: dict[int, list[Order]] = {}
+        for place, reply in replies.items():
+            try:
+                asked[place] = next(parts[place]) if reply is None else parts[place].send(reply)
+            except StopIteration as stop:
+                results[place] = stop.value
+        if not asked:
+            return results
+        answers = iter((yield [order for orders in asked.values() for order in orders]))
+        replies = {place: [next(answers) for _ in orders] for place, orders in asked.items()}
+
+
+def values_at(site: Site, points: Array) -> Generator[list[Order], list[Answer], Array]:
+    if not len(points):
+        return np.empty((0, len(site.lower)))
+    (answer,) = yield [Order.of(site, points)]
+    return answer.values
+
+
+def room(site: Site) -> Array:
+    """The width of the domain along each axis: zero for an entry that is fixed or is padding."""
+    return np.where(site.index.present, site.upper - site.lower, 0.0)
+
+
+def inward(site: Site, point: Array, move: Array) -> Array:
+    """`move`, turned round and shortened where it would leave the domain."""
+    move = np.clip(move, -room(site) / 2, room(site) / 2)
+    return np.where((point + move < site.lower) | (point + move > site.upper), -move, move)
+
+
+def one_sided(site: Site, base: Array, spacing: Array) -> Sampling:
+    """A cold batch: `size + 1` samples, so close together that the term is flat between them."""
+    spacing = inward(site, base, spacing)
+    size = base.shape[1]
+    level, (values, factors) = yield from together(
+        values_at(site, base[None]), _fill(site, size, _along(site, base, spacing), -0.9, 1)
+    )
+    taken = np.clip(base + factors * spacing, site.lower, site.upper) - base
+    odd = values[0] - level[0][:, None]
+    if np.isnan(odd).any() or ((taken == 0) & (spacing != 0) & (factors < 0)).any():
+        return None
+    slope = np.divide(odd, taken, out=np.zeros_like(odd), where=taken != 0)
+    return Measured(Cut(base, level[0], slope), odd, taken)
+
+
+def given_gradient(site: Site, point: Array) -> Sampling:
+    (answer,) = yield [Order.of(site, point[None], with_gradient=True)]
+    if answer.gradients is None or np.isnan(answer.values).any():
+        return None
+    slope = site.index.gather(answer.gradients[0])
+    return Measured(Cut(point, answer.values[0], slope), 0 * slope, 0 * slope)
+
+
+def frame(curvature: Array, delta: float, rng: np.random.Generator) -> Array:
+    """Random directions, orthogonal under the model's Gibbs law, along which it rises by delta."""
+    if curvature.ndim == 2:
+        result: Array = np.sqrt(2 * delta / curvature)
+        return result
+    unit = np.sqrt(diagonal(curvature))
+    bends, axes = np.linalg.eigh(curvature / unit[:, :, None] / unit[:, None])
+    turn = np.linalg.qr(rng.standard_normal(curvature.shape))[0]
+    lengths = np.sqrt(2 * delta / np.maximum(bends, 1e-14))
+    result = (axes * lengths[:, None]) @ turn / unit[:, :, None]
+    return result
+
+
+def mirrored(site: Site, point: Array, directions: Array, repeats: int) -> Sampling:
+    """A warm batch: a pair of samples along each direction, and `repeats` at their centre.
+
+    At a bound the whole stencil moves inward, since clipping it would make a kink.
+    """
+    full, space = directions.ndim == 3, room(site)
+    extent = np.abs(directions).max(axis=2) if full else directions
+    squeeze = np.minimum(space / (2 * extent), 1)
+    centre = np.clip(point, site.lower + extent * squeeze, site.upper - extent * squeeze)
+    squeeze = np.where(space > 0, squeeze, 1)
+    directions = directions * (squeeze[:, :, None] if full else squeeze)
+    middle, (values, factors) = yield from together(
+        values_at(site, np.repeat(centre[None], repeats, axis=0)),
+        _fill(site, point.shape[1], _along(site, centre, directions), _RETRY_SHRINK, 2),
+    )
+    middle = middle[~np.isnan(middle).any(axis=1)]
+    if np.isnan(values).any() or not len(middle):
+        return None
+    directions, level = directions * factors, middle.mean(axis=0)
+    odd, even = (values[0] - values[1]) / 2, values.mean(axis=0) - level[:, None]
+    if full:
+        slope = np.linalg.solve(directions.swapaxes(1, 2), odd[..., None])[..., 0]
+    else:
+        slope = odd / directions
+    return Measured(Cut(centre, level, slope * (space > 0)), odd, directions, even)
+
+
+def roughness(
+    site: Site, start: Array, spacing: Array
+) -> Generator[list[Order], list[Answer], Array]:
+    """The size of the noise in each block's values, from third differences along a short line.
+
+    After More and Wild (2011). It is zero if the values don't change at all, or fail.
+    """
+    spacing = inward(site, start, spacing * _LINE_POINTS) / _LINE_POINTS
+    # Uneven steps, since rounding errors can line up along even ones.
+    along = np.arange(_LINE_POINTS - 1.0) + np.sin(np.arange(_LINE_POINTS - 1.0) ** 2) / 3
+    values = yield from values_at(site, start + along[:, None, None] * spacing)
+    if np.isnan(values).any():
+        return np.zeros(len(start))
+    basis = np.linalg.qr(np.vander(along, 3), mode="complete")[0][:, 3:]
+    result: Array = np.sqrt(np.mean((basis.T @ (values - values[0])) ** 2, axis=0))
+    return result

@@ -1,0 +1,46 @@
+"""Solving a problem in this process."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+from hjprox.driver import Run
+from hjprox.evaluation.local import LocalEvaluator
+from hjprox.evaluation.protocol import Evaluator
+from hjprox.options import Options
+from hjprox.problem import Problem
+from hjprox.result import Progress, Result, Status
+
+
+def solve(
+    problem: Problem,
+    *,
+    evaluator: Evaluator | None = None,
+    callback: Callable[[Progress], object] | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Result:
+    """Minimise `problem`. The keyword arguments left over are the fields of `Options`.
+
+    `evaluator` says where black boxes run: here by default, or on Ray with
+    `hjprox_workers.RayEvaluator`. `callback` gets each row of the history, and stops the run by
+    returning a true value. `progress` shows a bar. Ctrl-C returns the best point so far, with
+    the status `cancelled`.
+    """
+    settings = Options(**options)
+    with ExitStack() as stack:
+        run = Run(problem, settings, evaluator or stack.enter_context(LocalEvaluator()))
+        watchers = [callback] if callback else []
+        if progress:
+            from hjprox.display.progress import ProgressBar
+
+            watchers.insert(0, stack.enter_context(ProgressBar(settings)))
+        try:
+            while not run.finished:
+                seen = len(run.history)
+                run.advance()
+                if any(watch(row) for row in run.history[seen:] for watch in watchers):
+                    return run.result(Status.CANCELLED, "Stopped by the callback.")
+        except KeyboardInterrupt:
+            return run.result(Status.CANCELLED, "Interrupted. `x` is the best point so far.")
+        return run.result()

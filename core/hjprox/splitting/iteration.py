@@ -1,0 +1,123 @@
+"""Repeats a splitting's step, with relaxation or acceleration, and balances its step size."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hjprox.arrays import Array
+from hjprox.layout import Layout
+from hjprox.options import Options
+from hjprox.pieces import Piece
+from hjprox.splitting.acceleration import Anderson, Momentum
+from hjprox.splitting.base import Pairs, Splitting
+from hjprox.splitting.drs import DouglasRachford
+from hjprox.splitting.dys import DavisYin
+from hjprox.splitting.pdhg import PrimalDual
+from hjprox.splitting.pgd import GradientSplitting, ProximalGradient
+from hjprox.splitting.scaling import natural_metric
+
+SPLITTINGS: dict[str, type[Splitting]] = {
+    "pgd": ProximalGradient,
+    "drs": DouglasRachford,
+    "dys": DavisYin,
+    "pdhg": PrimalDual,
+}
+
+# The step is reconsidered at intervals that grow, so that it settles as the theory requires.
+_FIRST_INTERVAL = 20
+_INTERVAL_SHARE = 0.2
+# A change costs a factorisation and the accelerator's memory, so a small one isn't worth it.
+_SMALLEST_CHANGE = 1.5
+_LARGEST_CHANGE = 10.0
+_STEP_RANGE = 1e30
+
+
+@dataclass
+class Orbit:
+    """Where an iteration stands. With the pieces, it determines every later step."""
+
+    pairs: Pairs
+    """What the latest step showed."""
+    marker: Pairs
+    """The pairs when the step size was last reconsidered."""
+    step: float = 1.0
+    z: Array = field(default_factory=lambda: np.empty(0))
+    count: int = 0
+    marked_at: int = 0
+    checked: int = 0
+    """The count at the end of the last whole stride."""
+    momentum: Momentum = field(default_factory=Momentum)
+    anderson: Anderson = field(default_factory=Anderson)
+
+
+def cold_pairs(pieces: list[Piece], x: Array) -> Pairs:
+    u = [piece.map.forward(x) for piece in pieces]
+    return Pairs(x, u, [np.zeros_like(part) for part in u])
+
+
+class Iteration:
+    """`steady` turns off acceleration and balancing, which a randomly perturbed step defeats."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        pieces: list[Piece],
+        options: Options,
+        scale: Array,
+        orbit: Orbit,
+        steady: bool = False,
+    ) -> None:
+        self._layout, self._pieces, self._options = layout, pieces, options
+        self._steady, self.orbit = steady, orbit
+        # A given step is in the user's units, and is neither scaled nor balanced.
+        self.metric = (
+            np.ones(len(scale)) if options.step or steady else natural_metric(pieces, scale)
+        )
+        self._build()
+
+    def _build(self) -> None:
+        options, orbit = self._options, self.orbit
+        roles = [slot.role for slot in self._layout.slots]
+        kind = SPLITTINGS[self._layout.algorithm]
+        self._splitting = kind(self._pieces, roles, self.metric, options.step or orbit.step)
+        if options.step and isinstance(self._splitting, GradientSplitting):
+            self._splitting.fix_step(options.step, options.relaxation or 1.0)
+
+    def run(self, steps: int, pause: bool = False) -> Pairs:
+        """Make a stride. A `pause` ends within one, and leaves the rest of it as it would be."""
+        orbit, splitting, options = self.orbit, self._splitting, self._options
+        weights = splitting.weights()
+        if not orbit.z.size:
+            orbit.z = splitting.start(orbit.pairs)
+        relaxation = options.relaxation or (1.0 if self._steady else None)
+        # Momentum is safe only up to 1 / L, which a given step may exceed.
+        gradual = isinstance(splitting, ProximalGradient) and not options.step
+        accelerator = orbit.momentum if gradual else orbit.anderson
+        for _ in range(steps):
+            z = orbit.z
+            move = splitting.move(z)
+            if relaxation:
+                orbit.z = z + relaxation * (move.z - z)
+            else:
+                orbit.z = accelerator.next(z, move.z, weights)
+        orbit.count += steps
+        orbit.pairs = splitting.pairs(z, move)
+        if not pause:
+            orbit.checked = orbit.count
+            if splitting.balanced and not (options.step or self._steady):
+                self._balance()
+        return orbit.pairs
+
+    def _balance(self) -> None:
+        """Set the step so that the primal and dual sides move alike, as PDLP does."""
+        orbit = self.orbit
+        if orbit.count - orbit.marked_at < max(_FIRST_INTERVAL, _INTERVAL_SHARE * orbit.count):
+            return
+        change = np.sqrt(self._splitting.imbalance(orbit.marker, orbit.pairs))
+        change = float(np.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
+        orbit.marker, orbit.marked_at = orbit.pairs, orbit.count
+        worthwhile = max(change, 1 / change) > _SMALLEST_CHANGE
+        if worthwhile and 1 / _STEP_RANGE < orbit.step * change < _STEP_RANGE:
+            orbit.step *= change
+            orbit.z, orbit.anderson = np.empty(0), Anderson()
+            self._build()

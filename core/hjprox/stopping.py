@@ -1,0 +1,139 @@
+"""When a run is over, and what to tell its user."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from hjprox.arrays import Array
+from hjprox.evidence import Point
+from hjprox.result import Status
+
+# An objective that tends to zero has no size of its own. Once x has settled, the error is
+# measured against this share of the objective's range.
+_ZERO_SHARE = 1e-4
+# Evidence must stand for this share of the run so far, and the objective must stay put meanwhile.
+_CONFIRMATION = 0.05
+_RUNAWAY = 1e15
+
+ADVICE = {
+    Status.CONVERGED: "Converged: the point is stationary and feasible to within the tolerance.",
+    Status.BUDGET: "Stopped by {limit} before convergence. Raise it, or loosen the tolerance.",
+    Status.STALLED: (
+        "Stalled: the objective stopped improving, with no evidence that this is the minimum. "
+        "Check `scale`, mark a noisy black box as `noisy`, or loosen the tolerance."
+    ),
+    Status.DIVERGED: (
+        "Diverged: the iterates grew without bound. The objective may have no minimum: add a "
+        "constraint or a penalty."
+    ),
+    Status.INFEASIBLE: (
+        "Infeasible: no point meets all the constraints. `violation` says by how much the "
+        "nearest misses. Relax one of them."
+    ),
+    Status.FAILED: "Failed.",
+    Status.CANCELLED: "Cancelled. `x` is the best point so far.",
+    Status.RUNNING: "Still running. `x` is the best point so far.",
+}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What an iteration found."""
+
+    point: Point
+    iterate: Array
+    """Where the method is heading, which need not be its best point."""
+    gap: float
+    """The evidence: an estimate, from above, of the objective's error."""
+    reach: Array
+    iterations: int
+    first: float = np.nan
+    """From the first iteration only: the objective at the start."""
+    spread: float = 0.0
+    """From the first iteration only: how much the objective changes over one `scale`."""
+    delta: float = np.nan
+    effective_samples: float = np.nan
+    random: bool = False
+    """Values are noisy, so the lowest one seen is luck, and `point` stands in its place."""
+    partial: bool = False
+    """A budget cut the iteration short, so it must leave no trace in a resumed run."""
+
+
+@dataclass(frozen=True)
+class Mark:
+    iteration: int = 0
+    merit: float = np.inf
+    gap: float = np.inf
+    excess: float = np.inf
+    iterate: Array = field(default_factory=lambda: np.empty(0))
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Weighs the readings of a run. It is part of the checkpoint."""
+
+    best: Point | None = None
+    first: float = np.nan
+    spread: float = 0.0
+    gap: float = np.inf
+    claim: Mark | None = None
+    """Where the evidence first sufficed, while it awaits confirmation."""
+    progress: Mark = field(default_factory=Mark)
+    """Where the run last made progress."""
+    verdict: str = Status.RUNNING.value
+
+    def unit(self, settled: bool = False) -> float:
+        """What errors are relative to: the objective's size, or its range if that is smaller.
+
+        So neither a constant added to the objective nor a poor start loosens the tolerance.
+        """
+        if self.best is None or not np.isfinite(self.best.objective):
+            return np.nan
+        span = max(self.first - self.best.objective, self.spread)
+        return max(min(abs(self.best.objective), span), settled * _ZERO_SHARE * span)
+
+    @property
+    def residual(self) -> float:
+        if not self.gap:
+            return 0.0
+        unit = self.unit(settled=self.verdict == Status.CONVERGED)
+        return self.gap / unit if unit else np.inf
+
+    def weigh(
+        self, reading: Reading, iteration: int, tolerance: float, patience: int, scale: Array
+    ) -> "Judge":
+        judge, point = replace(self, gap=reading.gap), reading.point
+        if self.best is None:
+            judge = replace(judge, first=reading.first, spread=reading.spread)
+        keep = (
+            self.best and not reading.random and self.best.rank(tolerance) <= point.rank(tolerance)
+        )
+        best = self.best if self.best and keep else point
+        judge = replace(judge, best=best)
+        if not np.all(reading.reach < _RUNAWAY * scale):
+            return replace(judge, verdict=Status.DIVERGED.value)
+
+        strict, lenient = tolerance * judge.unit(), tolerance * judge.unit(settled=True)
+        if not lenient:  # Only constraints: any point that meets them will do.
+            strict = lenient = np.inf
+        now = Mark(iteration, best.merit, reading.gap, best.excess, reading.iterate)
+        claim = self.claim
+        if claim and iteration >= (1 + _CONFIRMATION) * claim.iteration:
+            settled = np.all(np.abs(now.iterate - claim.iterate) <= 10 * tolerance * reading.reach)
+            goal = lenient if settled else strict
+            gap = min(claim.gap, now.gap)
+            if gap <= goal and (reading.random or claim.merit - now.merit <= goal):
+                return replace(judge, gap=gap, verdict=Status.CONVERGED.value)
+            claim = None
+        if claim is None and now.gap <= lenient and best.excess <= tolerance:
+            claim = now
+
+        last = self.progress
+        better = now.merit < last.merit - lenient or now.gap < last.gap / 2
+        if better or tolerance < now.excess < last.excess / 2:
+            mark = replace(now, gap=min(now.gap, last.gap), iterate=np.empty(0))
+            return replace(judge, claim=claim, progress=mark)
+        if iteration - last.iteration > max(patience, last.iteration) and not reading.random:
+            verdict = Status.CONVERGED if claim else Status.STALLED
+            return replace(judge, verdict=verdict.value)
+        return replace(judge, claim=claim)
