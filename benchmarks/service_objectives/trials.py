@@ -1,0 +1,40 @@
+"""Black boxes that the service's tests and benchmarks register by name."""
+
+import ctypes
+import hashlib
+import os
+import time
+from pathlib import Path
+
+import numpy as np
+
+
+def valley(x, seconds=0.0, witness=None, gate=None):
+    """Convex and kinked, so that a run takes many batches. Its minimum, 1, is at (1, 2, ...) / n.
+
+    Each call adds a line that stands for its point to the file `witness`, and then waits for as
+    long as the file `gate` exists.
+    """
+    if witness:
+        with Path(witness).open("a") as file:
+            file.write(hashlib.sha256(x.tobytes()).hexdigest()[:24] + "\n")
+    while gate and Path(gate).exists():
+        time.sleep(0.02)
+    time.sleep(seconds)
+    offset = x - np.arange(1, x.size + 1) / x.size
+    return 1 + np.abs(np.cumsum(offset)).sum() + (offset**2).sum()
+
+
+def mined(x, how, mine):
+    """`valley`, but for the one point `mine`, where it takes its process down."""
+    if np.array_equal(x, mine):
+        if how == "segfault":
+            ctypes.string_at(0)
+        elif how == "exit":
+            os._exit(3)
+        hoard = []
+        for _ in range(400):
+            hoard.append(np.ones(2**20))
+            time.sleep(0.005)
+        time.sleep(60)
+    return valley(x)

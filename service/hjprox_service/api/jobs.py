@@ -1,0 +1,168 @@
+"""Routes that submit, list, stop, resume and remove jobs."""
+
+import logging
+import time
+from typing import Annotated
+
+import anyio
+from fastapi import APIRouter, Header, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from pydantic import ValidationError
+
+from hjprox import Plan
+from hjprox_client.models import JobInfo, JobPage, JobState, Objectives
+from hjprox_service.api.admission import admit
+from hjprox_service.api.bodies import is_yaml, parse_json, read_body, yaml_as_json
+from hjprox_service.api.context import Service, TheCaller, TheService
+from hjprox_service.api.objectives import registered_objectives
+from hjprox_service.api.openapi import BUDGET_BODY, SUBMISSION_BODY, refusals
+from hjprox_service.api.refusals import refuse_field, refuse_invalid
+from hjprox_service.store.jobs import NewJob
+from hjprox_service.store.tokens import Caller
+from hjprox_service.submission import Budget
+
+log = logging.getLogger(__name__)
+router = APIRouter(prefix="/v1", tags=["jobs"])
+
+# A cancelled job stops well within this, so the answer can nearly always say that it has.
+_CANCEL_SECONDS = 5.0
+_CANCEL_POLL_SECONDS = 0.03
+
+
+async def _submitted_json(request: Request, service: Service) -> bytes:
+    body = await read_body(request, service.settings)
+    if not is_yaml(request):
+        return body
+    limiter = service.validating
+    return await anyio.to_thread.run_sync(yaml_as_json, body, service.settings, limiter=limiter)
+
+
+async def _admit(service: Service, caller: Caller, body: bytes) -> NewJob:
+    return await anyio.to_thread.run_sync(admit, service, caller, body, limiter=service.validating)
+
+
+@router.post(
+    "/jobs",
+    status_code=202,
+    openapi_extra=SUBMISSION_BODY,
+    responses=refusals(400, 403, 413, 429, 507),
+)
+async def submit_job(
+    request: Request,
+    response: Response,
+    service: TheService,
+    caller: TheCaller,
+    idempotency_key: Annotated[
+        str | None,
+        Header(
+            alias="Idempotency-Key",
+            min_length=1,
+            max_length=255,
+            description="The same body under the same key gives the first job again.",
+        ),
+    ] = None,
+) -> JobInfo:
+    """Queue a job. By the time of the answer it is on disk."""
+    body, jobs = await _submitted_json(request, service), service.store.jobs
+    job = await run_in_threadpool(jobs.submitted_before, caller, idempotency_key, body)
+    if job is None:
+        new = await _admit(service, caller, body)
+        service.store.disk.require(len(body))
+        most_queued = service.settings.max_queued_jobs
+        job = await run_in_threadpool(jobs.add, caller, new, idempotency_key, most_queued)
+        service.supervisor.wake()
+        log.info("job submitted", extra={"job": job.id, "caller": caller.name})
+    response.headers["Location"] = f"/v1/jobs/{job.id}"
+    return job
+
+
+@router.post("/plans", openapi_extra=SUBMISSION_BODY, responses=refusals(400, 403, 413))
+async def plan_job(request: Request, service: TheService, caller: TheCaller) -> Plan:
+    """Validate a job and say how it would be solved. Nothing is evaluated or stored."""
+    return (await _admit(service, caller, await _submitted_json(request, service))).plan
+
+
+@router.get("/objectives")
+def list_objectives(service: TheService) -> Objectives:
+    """The black boxes that the operator registered by name."""
+    return Objectives(objectives=registered_objectives(service.settings.objectives))
+
+
+@router.get("/jobs")
+def list_jobs(
+    service: TheService,
+    caller: TheCaller,
+    state: JobState | None = None,
+    name: Annotated[str, Query(max_length=200, description="Part of a job's name.")] = "",
+    limit: Annotated[int, Query(ge=1, le=1_000)] = 50,
+    cursor: Annotated[
+        str | None, Query(pattern="^[0-9]{1,18}$", description="The `next` of the page before.")
+    ] = None,
+) -> JobPage:
+    """This token's jobs, newest first. The owner's token sees everyone's."""
+    return service.store.jobs.page(caller, state, name, limit, int(cursor) if cursor else None)
+
+
+@router.get("/jobs/{id}", responses=refusals(404))
+def get_job(id: str, service: TheService, caller: TheCaller) -> JobInfo:
+    return service.explained(service.store.jobs.get(caller, id))
+
+
+@router.get("/jobs/{id}/request", responses=refusals(404))
+def get_request(id: str, service: TheService, caller: TheCaller) -> Response:
+    """The JSON that the job was submitted with."""
+    return Response(service.store.jobs.request(caller, id), media_type="application/json")
+
+
+@router.delete("/jobs/{id}", status_code=204, responses=refusals(404, 409))
+def delete_job(id: str, service: TheService, caller: TheCaller) -> None:
+    """Remove a job that isn't running, with its evaluations and the arrays that only it uses."""
+    store = service.store
+    store.arrays.release(store.jobs.delete(caller, id))
+    store.database.shrink()
+    log.info("job deleted", extra={"job": id, "caller": caller.name})
+
+
+@router.post("/jobs/{id}/cancel", responses=refusals(404))
+async def cancel_job(id: str, service: TheService, caller: TheCaller) -> JobInfo:
+    """Stop a job and kill its evaluations. A job that has ended is left as it is."""
+    job = await run_in_threadpool(service.store.jobs.cancel, caller, id)
+    service.supervisor.wake()
+    log.info("job's cancellation asked for", extra={"job": id, "caller": caller.name})
+    deadline = time.monotonic() + _CANCEL_SECONDS
+    while job.state == JobState.RUNNING and time.monotonic() < deadline:
+        await anyio.sleep(_CANCEL_POLL_SECONDS)
+        job = await run_in_threadpool(service.store.jobs.get, caller, id)
+    return job
+
+
+def _resume(service: Service, caller: Caller, job_id: str, body: bytes) -> JobInfo:
+    options = service.store.jobs.get(caller, job_id).options
+    try:
+        document = parse_json(body, service.settings) if body.strip() else {}
+        budget = Budget.model_validate(document).model_dump(exclude_none=True)
+    except ValidationError as error:
+        raise refuse_invalid(error) from None
+    for name, amount in budget.items():
+        if amount < (options[name] or 0):
+            complaint = (
+                f"budgets count from the job's start, and this is less than its {options[name]}"
+            )
+            raise refuse_field([name], complaint)
+    service.store.disk.require()
+    return service.store.jobs.resume(caller, job_id, budget, service.settings.max_queued_jobs)
+
+
+@router.post(
+    "/jobs/{id}/resume",
+    status_code=202,
+    openapi_extra=BUDGET_BODY,
+    responses=refusals(400, 404, 409, 413, 429, 507),
+)
+async def resume_job(id: str, request: Request, service: TheService, caller: TheCaller) -> JobInfo:
+    """Go on with a cancelled, failed or budget-ended job, under a larger budget if one is given."""
+    body, limiter = await read_body(request, service.settings), service.validating
+    job = await anyio.to_thread.run_sync(_resume, service, caller, id, body, limiter=limiter)
+    service.supervisor.wake()
+    log.info("job queued again", extra={"job": id, "caller": caller.name})
+    return job

@@ -1,0 +1,1 @@
+"""The process that claims jobs and drives them. It evaluates nothing itself."""

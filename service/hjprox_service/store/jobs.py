@@ -1,0 +1,224 @@
+"""Jobs as their owners deal with them: submitted, listed, cancelled, resumed and deleted."""
+
+import hashlib
+import secrets
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sa
+
+from hjprox import Plan, Status
+from hjprox_client.models import JobInfo, JobPage, JobState
+from hjprox_service.store.arrays import MissingUploadError
+from hjprox_service.store.database import Database
+from hjprox_service.store.tables import job_arrays, jobs, now, requests, uploads
+from hjprox_service.store.tokens import Caller
+
+CANCELLED = "The job was cancelled. Resume it to go on."
+
+
+class NoSuchJobError(LookupError):
+    """Also raised for another token's job, so that its existence stays unknown."""
+
+
+class JobStateError(RuntimeError):
+    """The job's state doesn't allow what was asked."""
+
+
+class QueueFullError(RuntimeError):
+    pass
+
+
+class KeyReusedError(ValueError):
+    """An idempotency key came again, with another request."""
+
+
+@dataclass(frozen=True)
+class NewJob:
+    body: bytes
+    name: str
+    shape: list[int]
+    options: dict[str, Any]
+    plan: Plan
+    needs_workers: bool
+    arrays: frozenset[str]
+
+
+def find_job(connection: sa.Connection, caller: Caller, job_id: str) -> sa.RowMapping:
+    query = jobs.select().where(jobs.c.id == job_id, caller.sees(jobs.c.owner))
+    row = connection.execute(query).mappings().first()
+    if row is None:
+        raise NoSuchJobError(job_id)
+    return row
+
+
+def describe(row: sa.RowMapping) -> JobInfo:
+    return JobInfo.model_validate(dict(row))
+
+
+def _change(connection: sa.Connection, job: sa.RowMapping, **values: Any) -> JobInfo:
+    connection.execute(jobs.update().where(jobs.c.number == job["number"]).values(**values))
+    return JobInfo.model_validate({**job, **values})
+
+
+def _check_room(connection: sa.Connection, owner: str, most_queued: int) -> None:
+    waiting = sa.select(sa.func.count()).where(jobs.c.state == JobState.QUEUED)
+    if connection.execute(waiting.where(jobs.c.owner == owner)).scalar_one() >= most_queued:
+        raise QueueFullError
+
+
+def _submitted_before(
+    connection: sa.Connection, caller: Caller, key: str | None, body: bytes
+) -> JobInfo | None:
+    if key is None:
+        return None
+    query = jobs.select().where(jobs.c.owner == caller.name, jobs.c.idempotency_key == key)
+    row = connection.execute(query).mappings().first()
+    if row and row["request_digest"] != hashlib.sha256(body).hexdigest():
+        raise KeyReusedError
+    return describe(row) if row else None
+
+
+class JobStore:
+    def __init__(self, database: Database, folder: Path) -> None:
+        self._database = database
+        self._folder = folder
+
+    def folder(self, job_id: str) -> Path:
+        """Where the job's checkpoints and journal are, once it has any."""
+        return self._folder / job_id
+
+    def submitted_before(self, caller: Caller, key: str | None, body: bytes) -> JobInfo | None:
+        with self._database.read() as connection:
+            return _submitted_before(connection, caller, key, body)
+
+    def add(self, caller: Caller, job: NewJob, key: str | None, most_queued: int) -> JobInfo:
+        with self._database.write() as connection:
+            if earlier := _submitted_before(connection, caller, key, job.body):
+                return earlier
+            _check_room(connection, caller.name, most_queued)
+            job_id = secrets.token_hex(8)
+            insert = jobs.insert().values(
+                id=job_id,
+                owner=caller.name,
+                name=job.name,
+                state=JobState.QUEUED,
+                needs_workers=job.needs_workers,
+                idempotency_key=key,
+                request_digest=hashlib.sha256(job.body).hexdigest(),
+                shape=job.shape,
+                options=job.options,
+                plan=job.plan.model_dump(mode="json"),
+            )
+            number = connection.execute(insert).lastrowid
+            connection.execute(requests.insert(), {"job": number, "body": job.body})
+            for digest in job.arrays:
+                # It may have been freed with another job since this one was validated.
+                if not connection.scalar(sa.select(sa.exists().where(uploads.c.sha256 == digest))):
+                    raise MissingUploadError(digest)
+                connection.execute(job_arrays.insert(), {"job": number, "sha256": digest})
+            return describe(find_job(connection, caller, job_id))
+
+    def get(self, caller: Caller, job_id: str) -> JobInfo:
+        with self._database.read() as connection:
+            return describe(find_job(connection, caller, job_id))
+
+    def request(self, caller: Caller, job_id: str) -> bytes:
+        with self._database.read() as connection:
+            number = find_job(connection, caller, job_id)["number"]
+            query = sa.select(requests.c.body).where(requests.c.job == number)
+            return bytes(connection.execute(query).scalar_one())
+
+    def page(
+        self, caller: Caller, state: JobState | None, name: str, limit: int, cursor: int | None
+    ) -> JobPage:
+        wanted = [caller.sees(jobs.c.owner), jobs.c.name.contains(name, autoescape=True)]
+        if state:
+            wanted.append(jobs.c.state == state)
+        query = jobs.select().where(*wanted).order_by(jobs.c.number.desc()).limit(limit + 1)
+        if cursor is not None:
+            query = query.where(jobs.c.number < cursor)
+        with self._database.read() as connection:
+            rows = connection.execute(query).mappings().all()
+            total = connection.execute(sa.select(sa.func.count()).where(*wanted)).scalar_one()
+        following = str(rows[limit - 1]["number"]) if len(rows) > limit else None
+        return JobPage(jobs=[describe(row) for row in rows[:limit]], total=total, next=following)
+
+    def counts(self) -> dict[JobState, int]:
+        query = sa.select(jobs.c.state, sa.func.count()).group_by(jobs.c.state)
+        with self._database.read() as connection:
+            found = dict(connection.execute(query).all())
+        return {state: found.get(state, 0) for state in JobState}
+
+    def cancel(self, caller: Caller, job_id: str) -> JobInfo:
+        """End a queued job, or ask the coordinator to end a running one."""
+        with self._database.write() as connection:
+            job = find_job(connection, caller, job_id)
+            if job["state"] == JobState.RUNNING:
+                return _change(connection, job, cancel_requested=True)
+            if job["state"] == JobState.QUEUED:
+                return _change(connection, job, **cancellation())
+            return describe(job)
+
+    def resume(
+        self, caller: Caller, job_id: str, budget: dict[str, float], most_queued: int
+    ) -> JobInfo:
+        with self._database.write() as connection:
+            job = find_job(connection, caller, job_id)
+            options = job["options"] | budget
+            if not JobState(job["state"]).ended:
+                # A repeat of a request that worked is no error.
+                if options == job["options"] and not job["cancel_requested"]:
+                    return describe(job)
+                raise JobStateError(f"the job is {job['state']}; resume it once it has stopped")
+            if job["state"] == JobState.FINISHED:
+                if job["status"] != Status.BUDGET:
+                    raise JobStateError(
+                        f"the job ended as {job['status']}, so more budget wouldn't change it; "
+                        "submit a new job, with this one's result as `warm_start`"
+                    )
+                if options == job["options"]:
+                    raise JobStateError(
+                        "the job has used its budget; give a larger max_evaluations, "
+                        "max_iterations or max_seconds"
+                    )
+            _check_room(connection, job["owner"], most_queued)
+            return _change(
+                connection,
+                job,
+                state=JobState.QUEUED,
+                status=job["started_at"] and Status.RUNNING,
+                message="",
+                ended_at=None,
+                options=options,
+                crashes=0,
+            )
+
+    def delete(self, caller: Caller, job_id: str) -> list[str]:
+        """Remove a job. Returns the arrays that it used."""
+        with self._database.read() as connection:
+            ended = JobState(find_job(connection, caller, job_id)["state"]).ended
+        if ended and shutil.disk_usage(self._folder.parent).free == 0:
+            # Deleting a row takes a little room, and this is how a user makes room.
+            shutil.rmtree(self.folder(job_id), ignore_errors=True)
+        with self._database.write() as connection:
+            job = find_job(connection, caller, job_id)
+            if job["state"] == JobState.RUNNING:
+                raise JobStateError("the job is running; cancel it first")
+            used = sa.select(job_arrays.c.sha256).where(job_arrays.c.job == job["number"])
+            digests = list(connection.scalars(used))
+            connection.execute(jobs.delete().where(jobs.c.number == job["number"]))
+        shutil.rmtree(self.folder(job_id), ignore_errors=True)
+        return digests
+
+
+def cancellation() -> dict[str, Any]:
+    return {
+        "state": JobState.CANCELLED,
+        "status": Status.CANCELLED,
+        "message": CANCELLED,
+        "ended_at": now(),
+        "cancel_requested": False,
+    }

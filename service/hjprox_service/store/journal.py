@@ -1,0 +1,155 @@
+"""A job's finished evaluations, in a file that is only ever appended to.
+
+Each record is one call of a black box: a mark, the body's length and CRC-32, and the body. A
+reader passes over what is torn or damaged and goes on at the next mark, so a crash or a bad
+sector costs only the records that it touched, and a copy made at any moment is a sound journal.
+"""
+
+import json
+import mmap
+import os
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hjprox.arrays import Array
+from hjprox.evaluation.protocol import Outcome
+from hjprox_service.errors import ServiceError
+from hjprox_service.store.disk import make_folder, naming_a_full_disk, open_private, sync
+
+VERSION = 1
+FILE_NAME = "evaluations.journal"
+
+_MARK = b"\xffhj\x7f"
+# Mark, length of the body, its checksum.
+_FRAME = struct.Struct("<4sQI")
+# Version, serial, term, points, entries of a point, blocks, seconds, whether gradients follow.
+# Then come the points, values and gradients as doubles, and any errors as JSON.
+_HEAD = struct.Struct("<HQIIIId?")
+_DOUBLE = np.dtype("<f8")
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    serial: int
+    term: int
+    points: Array
+    """One row for each point. Once read back, the rows are flat, as are the gradients'."""
+    outcome: Outcome
+
+    def encode(self) -> bytes:
+        outcome, count = self.outcome, len(self.points)
+        arrays = [self.points, outcome.values]
+        if has_gradients := outcome.gradients is not None:
+            arrays.append(outcome.gradients)
+        sizes = (count, self.points.size // count, outcome.values.shape[1])
+        parts = [
+            _HEAD.pack(VERSION, self.serial, self.term, *sizes, outcome.seconds, has_gradients)
+        ]
+        parts += [array.astype(_DOUBLE, copy=False).tobytes() for array in arrays]
+        if outcome.errors:
+            parts.append(
+                json.dumps({int(row): text for row, text in outcome.errors.items()}).encode()
+            )
+        body = b"".join(parts)
+        return _FRAME.pack(_MARK, len(body), zlib.crc32(body)) + body
+
+
+def _check_version(body: bytes) -> None:
+    if (version := int.from_bytes(body[:2], "little")) > VERSION:
+        raise ServiceError(
+            f"the job's journal has format version {version}, and this hjprox reads up to "
+            f"version {VERSION}: upgrade hjprox"
+        )
+
+
+def _decode(body: bytes) -> Record:
+    _, serial, term, count, entries, blocks, seconds, has_gradients = _HEAD.unpack_from(body)
+    arrays, start = [], _HEAD.size
+    for width in (entries, blocks, entries)[: 2 + has_gradients]:
+        arrays.append(np.frombuffer(body, _DOUBLE, count * width, start).reshape(count, width))
+        start += arrays[-1].nbytes
+    errors = json.loads(body[start:]) if start < len(body) else {}
+    outcome = Outcome(
+        values=arrays[1],
+        seconds=seconds,
+        errors={int(row): text for row, text in errors.items()},
+        gradients=arrays[2] if has_gradients else None,
+    )
+    return Record(serial, term, arrays[0], outcome)
+
+
+class JournalReader:
+    """The journal as it was when this was opened."""
+
+    def __init__(self, folder: Path) -> None:
+        path = folder / FILE_NAME
+        self._content: mmap.mmap | bytes = b""
+        if path.exists() and path.stat().st_size:
+            with path.open("rb") as file:
+                self._content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+
+    def _body(self, offset: int) -> bytes | None:
+        start = offset + _FRAME.size
+        if start > len(self._content):
+            return None
+        _, length, checksum = _FRAME.unpack_from(self._content, offset)
+        if not _HEAD.size <= length <= len(self._content) - start:
+            return None
+        body = self._content[start : start + length]
+        return body if zlib.crc32(body) == checksum else None
+
+    def _bodies(self) -> Iterator[tuple[int, bytes]]:
+        offset = 0
+        while (offset := self._content.find(_MARK, offset)) >= 0:
+            if body := self._body(offset):
+                _check_version(body)
+                yield offset, body
+            offset += _FRAME.size + len(body) if body else 1
+
+    def __iter__(self) -> Iterator[Record]:
+        return (_decode(body) for _, body in self._bodies())
+
+    def offsets(self, first_serial: int) -> dict[int, list[int]]:
+        """Where the records of each serial from `first_serial` on are, for `at`."""
+        found: dict[int, list[int]] = {}
+        for offset, body in self._bodies():
+            serial = _HEAD.unpack_from(body)[1]
+            if serial >= first_serial:
+                found.setdefault(serial, []).append(offset)
+        return found
+
+    def at(self, offset: int) -> Record:
+        _, length, _ = _FRAME.unpack_from(self._content, offset)
+        return _decode(self._content[offset + _FRAME.size : offset + _FRAME.size + length])
+
+    def close(self) -> None:
+        if isinstance(self._content, mmap.mmap):
+            self._content.close()
+
+
+class JournalWriter:
+    def __init__(self, folder: Path) -> None:
+        with naming_a_full_disk():
+            make_folder(folder)
+            flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT
+            self._descriptor = open_private(folder / FILE_NAME, flags)
+            sync(folder)
+        self.size = os.fstat(self._descriptor).st_size
+
+    def append(self, records: bytes, *, durably: bool) -> None:
+        """On return they outlive this process, and with `durably` a power cut too."""
+        unwritten = memoryview(records)
+        with naming_a_full_disk():
+            while unwritten:
+                unwritten = unwritten[os.write(self._descriptor, unwritten) :]
+            if durably:
+                os.fsync(self._descriptor)
+        self.size += len(records)
+
+    def close(self) -> None:
+        os.close(self._descriptor)
