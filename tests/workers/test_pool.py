@@ -8,6 +8,7 @@ import pytest
 import hjprox as hj
 from hjprox.evaluation.local import LocalEvaluator
 from hjprox.evaluation.protocol import Slice
+from hjprox_workers import PoolLost, RayEvaluator
 
 
 def await_file(path):
@@ -132,3 +133,8 @@ def test_a_request_that_no_node_meets_is_reported(job, run):
 def test_a_missing_import_on_the_workers_is_named(job, run):
     with pytest.raises(hj.BlackBoxError, match="needs the module 'no_such_solver'"):
         run(job, hj.BlackBox("no_such_solver:misfit"), [1])
+
+
+def test_a_second_pool_in_one_process_is_refused(pool):
+    with pytest.raises(PoolLost, match="already has workers"):
+        RayEvaluator()

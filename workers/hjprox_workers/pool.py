@@ -29,6 +29,8 @@ _POLL_SECONDS = 1.0
 # isn't taken for silence. Ray itself ends this process after 60 s.
 _SILENT_POLLS = 25
 _CLOSE_SECONDS = 20.0
+# A second pool would wait for ever for the CPUs that the first has reserved.
+_ONE_POOL = threading.Lock()
 
 
 class Pool:
@@ -47,6 +49,8 @@ class Pool:
         """
         if workers is not None and workers < 1:
             raise ValueError(f"workers must be at least 1; got {workers}")
+        if not _ONE_POOL.acquire(blocking=False):
+            raise PoolLost("this process already has workers on Ray: use or close their evaluator")
         self._objectives = Path(objectives).absolute() if objectives else None
         self._share_terminal = share_terminal
         self._lost = ""
@@ -58,6 +62,7 @@ class Pool:
             connected.result()
         except BaseException:
             self._closing.set()
+            _ONE_POOL.release()
             raise
         self._scheduling = _thread("scheduler", self._schedule)
         _thread("watchdog", self._watch)
@@ -88,6 +93,8 @@ class Pool:
         )
 
     def close(self) -> None:
+        if self._closing.is_set():
+            return
         atexit.unregister(self.close)
         was_lost = self._why_lost()
         self._lost = was_lost or "the pool is closed"
@@ -97,6 +104,7 @@ class Pool:
         self._scheduling.join(patience)
         self._closing.set()
         self._connecting.join(patience)
+        _ONE_POOL.release()
 
     def __enter__(self) -> Self:
         return self

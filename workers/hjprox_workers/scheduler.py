@@ -26,6 +26,9 @@ from hjprox_workers.work import Batch, Delivery, Job, Lane, Shipment
 # A black box's own crashes don't reach the worker, so a lost worker is seldom its point's fault.
 # The bound is for the point that takes its whole machine down.
 LOSSES = 5
+# The workers of a lost node are not all missed at once. A batch pauses this long after a loss,
+# lest one slice be sent to each of them in turn and blamed for them all.
+_PAUSE_SECONDS = 1.0
 # Bounds what a crash of the service can lose: a message in flight and one not yet journalled.
 UNCONSUMED = 2
 # A job that is owed a worker keeps it this long between batches. Else a quick job would wait
@@ -84,7 +87,7 @@ class Scheduler:
             if lane.shipment not in job.shipments:
                 job.shipments.add(lane.shipment)
                 self._review_at = 0.0
-        self._finish_draining(batch)
+        self._finish_draining(job)
 
     def consumed(self, batch: Batch, worker: int) -> None:
         batch.unconsumed[worker] -= 1
@@ -100,8 +103,7 @@ class Scheduler:
 
     def drain(self, job: Job) -> None:
         job.draining = True
-        for batch in self._batches_of(job):
-            self._finish_draining(batch)
+        self._finish_draining(job)
 
     def forget(self, job: Job, shipment: Shipment) -> None:
         job.shipments.discard(shipment)
@@ -129,7 +131,7 @@ class Scheduler:
             (batch, lane)
             for batch in self.batches
             for lane in batch.lanes
-            if lane.pending and not batch.job.draining
+            if lane.pending and not batch.job.draining and now >= batch.paused_until
         ]
         for worker in list(self.fleet.idle.values()) if lanes else ():
             suitable = [
@@ -171,7 +173,7 @@ class Scheduler:
             return
         batch, shipment, reply = flight.batch, flight.lane.shipment, done.result()
         self._land(worker, flight)
-        if isinstance(reply, str):
+        if isinstance(reply, str) and shipment in worker.loaded:
             self._unload(worker, shipment)
             for failing in self._batches_of(batch.job):
                 self._fail(failing, BlackBoxError(f"on worker {worker.host}, {reply}"))
@@ -186,8 +188,7 @@ class Scheduler:
             if not batch.unfinished:
                 self._lingering[batch.job] = worker
         self.fleet.release(worker)
-        for draining in self._batches_of(batch.job):
-            self._finish_draining(draining)
+        self._finish_draining(batch.job)
 
     def _worker_lost(self, worker: Worker, reason: str) -> None:
         self._review_at = 0.0
@@ -196,6 +197,7 @@ class Scheduler:
             return
         batch, shipment = flight.batch, flight.lane.shipment
         seconds = self._land(worker, flight)
+        batch.paused_until = monotonic() + _PAUSE_SECONDS
         report = f"its worker was lost {LOSSES} times in a row: {reason}"
         if not flight.indices and shipment.lost_loading.record(flight.sent) >= LOSSES:
             self._fail(batch, BlackBoxError(f"while the black box loaded, {report}"))
@@ -210,8 +212,7 @@ class Scheduler:
                     piece.points, piece.box.block_size, piece.with_gradient, seconds, report
                 )
                 self._deliver(batch, None, [(index, outcome)])
-        for draining in self._batches_of(batch.job):
-            self._finish_draining(draining)
+        self._finish_draining(batch.job)
 
     def _land(self, worker: Worker, flight: Flight) -> float:
         job = flight.batch.job
@@ -230,12 +231,11 @@ class Scheduler:
             self.batches.remove(batch)
         batch.inbox.put(Delivery(worker, outcomes))
 
-    def _finish_draining(self, batch: Batch) -> None:
-        if batch.job.draining and not any(
-            worker.flight and worker.flight.batch is batch and worker.flight.indices
-            for worker in self.fleet.workers.values()
-        ):
-            self._fail(batch, Cancelled())
+    def _finish_draining(self, job: Job) -> None:
+        flights = (worker.flight for worker in self.fleet.workers.values())
+        if job.draining and not any(f and f.indices and f.batch.job is job for f in flights):
+            for batch in self._batches_of(job):
+                self._fail(batch, Cancelled())
 
     def _fail(self, batch: Batch, error: Exception) -> None:
         self.abandon(batch)

@@ -95,6 +95,7 @@ class Batch:
     """By worker, the messages sent whose outcomes the job has not yet taken."""
     losses: Counter[int] = field(default_factory=Counter)
     """By slice, the workers that died holding it."""
+    paused_until: float = 0.0
 
     def take(self, lane: Lane, workers: int) -> list[int]:
         """The slices of the next message. One that was lost goes alone, to find the culprit."""

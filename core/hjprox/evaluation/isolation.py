@@ -165,7 +165,7 @@ class _Process:
         for line in (self._calls, self._lifeline):
             self._news.register(line, select.POLLIN)
         with suppress(OSError):
-            self._lifeline.send((setting, Path.cwd(), dict(os.environ), sys.path))
+            self._lifeline.send((setting, _working_folder(), dict(os.environ), sys.path))
 
     def exchange(self, message: bytes | Request, timeout: float | None) -> Any:
         if isinstance(message, bytes):
@@ -191,3 +191,10 @@ class _Process:
                 ending: Ending = self._lifeline.recv()
                 return ending
         return Ending("was killed")
+
+
+def _working_folder() -> Path:
+    try:
+        return Path.cwd()
+    except FileNotFoundError:  # A service may outlive the folder that it was started in.
+        return Path("/")

@@ -15,6 +15,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
+from time import process_time
 from typing import NamedTuple
 
 import psutil
@@ -25,6 +26,9 @@ from hjprox.evaluation.program import describe_exit, tail
 
 # Fast allocation fills a few GB a second, so a runaway is caught within a few hundred MB.
 _WATCH_SECONDS = 0.1
+# On a machine with many processes a look is slow. It may take this share of a core.
+_WATCH_SHARE = 0.02
+_PR_SET_PDEATHSIG = 1
 _PR_SET_CHILD_SUBREAPER = 36
 
 
@@ -89,22 +93,24 @@ def _users_part(last_words: str) -> str:
 def _fall_with_keeper() -> None:
     """Be killed if the keeper is, and be the kernel's first choice when memory runs out."""
     if sys.platform == "linux":
-        set_parent_death_signal = 1
-        ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGKILL, 0, 0, 0)
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0)
         with suppress(OSError):
             Path("/proc/self/oom_score_adj").write_text("1000")
 
 
 def _watch(pid: int, lifeline: Connection, memory: float | None) -> str | None:
     """Wait until the runner or its owner ends, or return how it overdrew its memory."""
-    while not lifeline.poll(_WATCH_SECONDS):
+    pause = _WATCH_SECONDS
+    while not lifeline.poll(pause):
         # Looking without reaping keeps the runner's id, and its group's, from being reused.
         while ended := os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT):
             if ended.si_pid == pid:
                 return None
             os.waitpid(ended.si_pid, 0)
+        before = process_time()
         if complaint := memory_complaint(memory):
             return complaint
+        pause = max(_WATCH_SECONDS, (process_time() - before) / _WATCH_SHARE)
     return None
 
 
