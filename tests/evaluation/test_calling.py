@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from hjprox import BlackBox, BlackBoxError
 from hjprox.evaluation.local import LocalEvaluator
 from hjprox.evaluation.protocol import Slice
-from hjprox.terms.black_box import Pickled
+from hjprox.terms.code import Pickled
 
 
 @pytest.mark.parametrize(

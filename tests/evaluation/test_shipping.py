@@ -9,7 +9,7 @@ import pytest
 
 from hjprox import BlackBox, BlackBoxError
 from hjprox.evaluation.shipping import dumps
-from hjprox.terms.black_box import Pickled
+from hjprox.terms.code import Pickled
 
 
 @pytest.fixture

@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from hjprox.errors import BlackBoxError
-from hjprox.terms.black_box import PYTHON_VERSION, BlackBox, Pickled
+from hjprox.terms.black_box import BlackBox
+from hjprox.terms.code import PYTHON_VERSION, Pickled
 
 # Enough for any traceback worth reading, and small enough to store for every failed point.
 REPORT_CHARACTERS = 4000
