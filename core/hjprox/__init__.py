@@ -5,6 +5,7 @@ from hjprox.operators import Convolution, Difference, ImageGradient, Mask
 from hjprox.options import Options
 from hjprox.problem import Problem
 from hjprox.result import Plan, Progress, Result, Status
+from hjprox.single import prox
 from hjprox.solver import solve
 from hjprox.terms.black_box import BlackBox
 from hjprox.terms.losses import Hinge, Huber, LeastSquares, Linear, Logistic, Quadratic, Quantile
@@ -55,5 +56,6 @@ __all__ = [
     "Simplex",
     "Status",
     "TotalVariation",
+    "prox",
     "solve",
 ]

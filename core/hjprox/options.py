@@ -11,7 +11,8 @@ from hjprox.result import Result
 Algorithm = Literal["auto", "pgd", "drs", "dys", "pdhg"]
 Estimator = Literal["adaptive", "paper"]
 _Count = Annotated[int, Field(gt=0, lt=2**63)]
-_Positive = Annotated[float, Field(gt=0)]
+Positive = Annotated[float, Field(gt=0)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
 
 
 class WarmStart(Model):
@@ -32,11 +33,11 @@ class Options(Model):
     """How HJ-Prox is estimated. `paper` is the published estimator, kept for comparison."""
     samples: _Count | None = None
     """Evaluations of each sampled term in one batch. Chosen batch by batch if left out."""
-    step: _Positive | None = None
+    step: Positive | None = None
     """A fixed step size. Chosen and balanced during the run if left out."""
     relaxation: Annotated[float, Field(gt=0, lt=2)] | None = None
     """A fixed relaxation of the splitting's step, in place of acceleration."""
-    delta: _Positive | None = None
+    delta: Positive | None = None
     """A fixed temperature for HJ-Prox. Cooled by evidence if left out."""
     tolerance: Annotated[float, Field(gt=0, lt=1)] = 1e-6
     """The relative error in the objective, and in the constraints, that counts as converged."""
@@ -44,9 +45,9 @@ class Options(Model):
     """The most evaluations of sampled terms, for whatever purpose."""
     max_iterations: _Count | None = None
     """The most iterations. With sampled terms, an iteration is one batch."""
-    max_seconds: _Positive | None = None
+    max_seconds: Positive | None = None
     """Wall time after which no further iteration starts."""
-    seed: Annotated[int, Field(ge=0, lt=2**63)] | None = None
+    seed: Seed | None = None
     """Fixes every bit of the run. Drawn, and reported in the result, if left out."""
     warm_start: WarmStart | None = None
     """An earlier result to start from, in place of `x0`."""

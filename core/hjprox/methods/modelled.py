@@ -136,7 +136,7 @@ class ModelledMethod(Method):
         for _ in range(3):
             memory, gap, reach = self._minimise(memory, turn)
             if (
-                gap <= turn.goal
+                not gap > turn.goal
                 or memory.promised > turn.goal
                 or any(b.warm for b in memory.beliefs)
             ):

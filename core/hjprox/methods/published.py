@@ -13,14 +13,12 @@ from hjprox.methods.base import Memory, Method, Turn
 from hjprox.pieces import Function, Piece
 from hjprox.sampling.ledger import Ledger, Order
 from hjprox.sampling.site import Site
-from hjprox.sampling.weights import PAPER_SAMPLES, paper_delta, paper_prox
+from hjprox.sampling.weights import COLLAPSED, PAPER_SAMPLES, paper_delta, paper_prox
 from hjprox.setup import Setup
 from hjprox.splitting.iteration import Iteration, Orbit, cold_pairs
 from hjprox.stopping import Reading
 from hjprox.terms.base import Step
 
-# With fewer effective samples than this, the mean is little more than the best draw.
-_COLLAPSED = 5.0
 _FAILED_BATCHES = 3
 
 
@@ -80,7 +78,7 @@ class PublishedMethod(Method):
             raise BlackBoxError(tally.all_failed())
         sizes = {drawn.site.term: drawn.effective_samples for drawn in self._drawn.values()}
         collapsed = {
-            term for term, size in sizes.items() if size < min(_COLLAPSED, self._samples / 2)
+            term for term, size in sizes.items() if size < min(COLLAPSED, self._samples / 2)
         }
         memory = Memory(orbit, collapsed=sorted(collapsed | set(memory.collapsed)))
         reach = evidence.reach(point.x, setup.start, setup.scale, setup.scale**2)

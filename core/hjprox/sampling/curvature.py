@@ -22,6 +22,7 @@ _AXIS_RATE = 0.1
 # Keeps the matrix positive definite through rounding.
 _RIDGE = 1e-13
 _TINY = 1e-300
+_ACROSS = 1e4
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -72,6 +73,26 @@ def inverse(curvature: Array) -> Array:
     return np.linalg.inv(curvature)
 
 
+def with_diagonal(curvature: Array, entries: Array, kept: Array) -> Array:
+    """Make the diagonal `entries`. Each axis keeps the share `kept` of its correlations."""
+    if curvature.ndim == 2:
+        return entries
+    stretch = kept * np.sqrt(entries / diagonal(curvature))
+    return plus_diagonal(
+        curvature * stretch[:, :, None] * stretch[:, None], (1 - kept**2) * entries
+    )
+
+
+def learn_secant(curvature: Array, step: Array, change: Array) -> Array:
+    """The BFGS update, for a function known to be strongly convex. It leaves a diagonal alone."""
+    push = times(curvature, step)
+    foreseen, met = float(dots(step, push)[0]), float(dots(step, change)[0])
+    if curvature.ndim == 2 or not met > 1e-3 * foreseen > 0:
+        return curvature
+    updated: Array = curvature + np.outer(change, change) / met - np.outer(push, push) / foreseen
+    return plus_diagonal(updated, _RIDGE * diagonal(updated))
+
+
 def learn_step(curvature: Array, step: Array, change: Array, good: bool, first: bool) -> Array:
     """Learn from the `change` of slope that the model's cuts did not foresee along `step`.
 
@@ -85,7 +106,10 @@ def learn_step(curvature: Array, step: Array, change: Array, good: bool, first: 
         curvature = scaled(curvature, np.clip(met, 1e-3 if good else 1, 1e6))
     elif good and step.shape[1] > 1:
         curvature = scaled(curvature, np.clip(met, _SOFTEST_OVERALL, 1))
-    if step.shape[1] > 1:
+    across = dots(change, times(inverse(curvature), change))
+    limit = _ACROSS * dots(step, times(curvature, step))
+    change = change * np.sqrt(np.minimum(across, limit) / np.maximum(across, _TINY))[:, None]
+    if step.shape[1] > 1 and _AXIS_RATE:
         curvature = _learn_axes(curvature, step, change, moved)
 
     push = times(curvature, step)
@@ -98,7 +122,7 @@ def learn_step(curvature: Array, step: Array, change: Array, good: bool, first: 
     target = (push + share[:, None] * (change - push)) * moved[:, None]
     push, target = push / np.sqrt(foreseen)[:, None], target / np.sqrt(allowed * foreseen)[:, None]
     updated = curvature - push[:, :, None] * push[:, None] + target[:, :, None] * target[:, None]
-    return plus_diagonal(updated, _RIDGE * diagonal(curvature))
+    return plus_diagonal(updated, _RIDGE * (diagonal(curvature) + target**2))
 
 
 def _learn_axes(curvature: Array, step: Array, change: Array, moved: Array) -> Array:

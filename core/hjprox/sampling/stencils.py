@@ -5,18 +5,21 @@ Both stencils are orthogonal, so the regression of values on samples is a set of
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hjprox.arrays import Array
 from hjprox.sampling.curvature import diagonal
-from hjprox.sampling.ledger import Answer, Order
+from hjprox.sampling.ledger import Answer, Ledger, Order
 from hjprox.sampling.site import Site
 from hjprox.sampling.surrogate import Cut
 
 Sampling = Generator[list[Order], list[Answer], "Measured | None"]
 """Yields orders and is sent their answers, until it has its result or gives up."""
+
+_T = TypeVar("_T")
 
 # A sample that fails is tried again this often, at another place.
 _RETRIES = 3
@@ -76,10 +79,10 @@ def _along(
 
 
 def together(
-    *parts: Generator[list[Order], list[Answer], object],
-) -> Generator[list[Order], list[Answer], list[object]]:
+    *parts: Generator[list[Order], list[Answer], Any],
+) -> Generator[list[Order], list[Answer], list[Any]]:
     """Run several samplings side by side, so that each round of theirs is one batch."""
-    results: list[object] = [None] * len(parts)
+    results: list[Any] = [None] * len(parts)
     replies: dict[int, list[Answer] | None] = dict.fromkeys(range(len(parts)))
     while True:
         asked: dict[int, list[Order]] = {}
@@ -92,6 +95,17 @@ def together(
             return results
         answers = iter((yield [order for orders in asked.values() for order in orders]))
         replies = {place: [next(answers) for _ in orders] for place, orders in asked.items()}
+
+
+def drive(ledger: Ledger, sampling: Generator[list[Order], list[Answer], _T]) -> _T:
+    """Evaluate what a sampling asks for, until it has its result."""
+    try:
+        orders = next(sampling)
+        while True:
+            orders = sampling.send(ledger.evaluate(orders))
+    except StopIteration as stop:
+        result: _T = stop.value
+        return result
 
 
 def values_at(site: Site, points: Array) -> Generator[list[Order], list[Answer], Array]:

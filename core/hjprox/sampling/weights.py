@@ -9,6 +9,8 @@ from hjprox.sampling.ledger import Ledger, Order, chunk_rows
 from hjprox.sampling.site import Site
 
 PAPER_SAMPLES = 1000
+COLLAPSED = 5.0
+"""With fewer effective samples than this, a mean is little more than the best draw."""
 
 
 def paper_delta(iteration: int) -> float:
