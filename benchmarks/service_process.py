@@ -119,7 +119,7 @@ class ServiceProcess:
         return self._running(lambda words: words[0].endswith("gcs_server"))
 
     def workers(self):
-        return self._running(lambda words: words[0].startswith("ray::") and "IDLE" not in words[0])
+        return self._running(lambda words: words[0].startswith("ray::Host"))
 
     def stop(self, how=signal.SIGTERM):
         """Signal the API's process alone and wait for it. Returns the processes that it had."""

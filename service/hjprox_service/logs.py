@@ -12,7 +12,8 @@ _BUILT_IN = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_mess
 
 
 def _extras(record: logging.LogRecord) -> dict[str, Any]:
-    return {name: value for name, value in vars(record).items() if name not in _BUILT_IN}
+    fields = vars(record).items()
+    return {k: v for k, v in fields if k not in _BUILT_IN and not k.startswith("_")}
 
 
 class _JsonFormatter(logging.Formatter):

@@ -11,6 +11,7 @@ import threading
 import time
 from contextlib import suppress
 
+from hjprox.evaluation.threads import thread_variables
 from hjprox_service.coordinator import link
 from hjprox_service.settings import Settings
 
@@ -108,6 +109,8 @@ class Supervisor:
     def _spawn(self, descriptor: int) -> subprocess.Popen[bytes]:
         # Workers inherit its environment, so the owner's token must not be in it.
         environment = {k: v for k, v in os.environ.items() if not k.upper().startswith("HJPROX_")}
+        # Thread limits are process-wide, so a job that lifted its own would change others' bits.
+        environment |= thread_variables(1)
         # -P, so that a file in the current folder can't stand in for a module of ours.
         command = [sys.executable, "-P", "-m", "hjprox_service.coordinator"]
         return subprocess.Popen(

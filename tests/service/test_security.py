@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from fastapi.routing import iter_route_contexts
 
-from hjprox.terms.black_box import PYTHON_VERSION
+from hjprox.terms.code import PYTHON_VERSION
 from hjprox_service.api.objectives import registered_objectives
 from hjprox_service.errors import ServiceError
 from hjprox_service.tokens import create_token, list_tokens, revoke_token

@@ -4,7 +4,7 @@ from fastapi import APIRouter, Response
 from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector, generate_latest
 from pydantic import BaseModel
 
-from hjprox.terms.black_box import PYTHON_VERSION
+from hjprox.terms.code import PYTHON_VERSION
 from hjprox_client.models import Cluster, JobState
 from hjprox_service.api.context import Service, TheService
 from hjprox_service.api.openapi import returns

@@ -5,19 +5,11 @@ from pathlib import Path
 
 from hjprox import BlackBox, Problem
 from hjprox.model import unknown
-from hjprox.terms.black_box import Pickled
+from hjprox.terms.code import Pickled
 from hjprox_service.api.objectives import registered_objectives
 from hjprox_service.api.refusals import FieldPath, refuse_field
 
 _NEEDS_SCOPE = "needs a token with the `code` scope"
-
-
-def _holds_a_pickle(value: object) -> bool:
-    if isinstance(value, dict):
-        return any(map(_holds_a_pickle, value.values()))
-    if isinstance(value, list):
-        return any(map(_holds_a_pickle, value))
-    return isinstance(value, Pickled)
 
 
 def _trespasses(box: BlackBox, registered: list[str]) -> Iterator[tuple[FieldPath, str]]:
@@ -32,7 +24,7 @@ def _trespasses(box: BlackBox, registered: list[str]) -> Iterator[tuple[FieldPat
         elif not (function is None or isinstance(function, str)):
             yield [field], f"a pickled callable {_NEEDS_SCOPE}"
     for name, value in box.params.items():
-        if _holds_a_pickle(value):
+        if isinstance(value, Pickled):
             yield ["params", name], f"a pickled object {_NEEDS_SCOPE}"
     for name, amount in box.resources.items():
         # Ray's `node:` resources would put a worker on the head, or beside the data folder.

@@ -10,7 +10,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from hjprox_service.errors import DiskFullError, ServiceError
-from hjprox_service.store.disk import make_folder, open_private
+from hjprox_service.store.disk import make_folder, open_private, tend_spare_room
 
 VERSION = 1
 """The number of the last migration."""
@@ -49,6 +49,7 @@ class Database:
         self._writing = threading.Lock()
         try:
             make_folder(data_dir)
+            tend_spare_room(data_dir)
             if not self._path.exists():
                 os.close(open_private(self._path, os.O_CREAT))
             self._migrate()
@@ -65,6 +66,7 @@ class Database:
 
     @contextmanager
     def write(self) -> Iterator[sa.Connection]:
+        tend_spare_room(self._path.parent)
         try:
             with self._writing, self._engine.begin() as connection:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")

@@ -5,11 +5,13 @@ import fcntl
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from hjprox_service.errors import DiskFullError
+
+_SPARE_BYTES = 2 * 2**20
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,22 @@ class Disk:
     def require(self, size: int = 0) -> None:
         if shutil.disk_usage(self.folder).free - size < self.reserve:
             raise DiskFullError
+
+
+def tend_spare_room(folder: Path) -> None:
+    """Hold a file of no use, and give it up when something else has filled the disk.
+
+    That lets the database record why jobs stopped, and lets their owners delete some.
+    """
+    spare = folder / "spare-room"
+    with suppress(OSError):
+        free = shutil.disk_usage(folder).free
+        if free < _SPARE_BYTES // 2:
+            spare.unlink(missing_ok=True)
+        elif free > 4 * _SPARE_BYTES and not spare.exists():
+            with open(spare, "wb", opener=open_private) as file:
+                # Random, since some file systems store zeros in no space.
+                file.write(os.urandom(_SPARE_BYTES))
 
 
 @contextmanager

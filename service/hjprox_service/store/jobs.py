@@ -198,11 +198,6 @@ class JobStore:
 
     def delete(self, caller: Caller, job_id: str) -> list[str]:
         """Remove a job. Returns the arrays that it used."""
-        with self._database.read() as connection:
-            ended = JobState(find_job(connection, caller, job_id)["state"]).ended
-        if ended and shutil.disk_usage(self._folder.parent).free == 0:
-            # Deleting a row takes a little room, and this is how a user makes room.
-            shutil.rmtree(self.folder(job_id), ignore_errors=True)
         with self._database.write() as connection:
             job = find_job(connection, caller, job_id)
             if job["state"] == JobState.RUNNING:
@@ -210,7 +205,8 @@ class JobStore:
             used = sa.select(job_arrays.c.sha256).where(job_arrays.c.job == job["number"])
             digests = list(connection.scalars(used))
             connection.execute(jobs.delete().where(jobs.c.number == job["number"]))
-        shutil.rmtree(self.folder(job_id), ignore_errors=True)
+            # Before the commit, so that a crash leaves no files that nothing points to.
+            shutil.rmtree(self.folder(job_id), ignore_errors=True)
         return digests
 
 

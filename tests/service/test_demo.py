@@ -1,0 +1,33 @@
+import re
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from benchmarks.service_process import alive, wait_for
+
+DEMO = Path(__file__).parents[2] / "examples" / "demo.py"
+
+
+def test_the_demo_finds_the_optimum_and_leaves_no_process(tmp_path):
+    output, started = tmp_path / "output", set()
+    with output.open("w") as file:
+        demo = psutil.Popen(
+            [sys.executable, DEMO], cwd=tmp_path, stdout=file, stderr=subprocess.STDOUT
+        )
+    while demo.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            started.update(demo.children(recursive=True))
+        time.sleep(0.2)
+
+    text = output.read_text()
+    assert demo.returncode == 0, text
+    evaluations, processes = re.search(r"([\d,]+) evaluations on (\d+) worker", text).groups()
+    assert int(evaluations.replace(",", "")) <= 2_500 and int(processes) >= 2
+    assert abs(float(re.search(r"starting gap: (\S+)", text)[1])) < 1e-5
+    assert "iteration" in text and "worst area" in text
+    assert len(started) > 2
+    wait_for(lambda: not alive(started), 10)

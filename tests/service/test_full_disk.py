@@ -1,0 +1,67 @@
+"""The data folder is on a small file system, in the service's own mount namespace, and fills up."""
+
+import subprocess
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hjprox as hj
+from benchmarks.service_process import ServiceProcess, wait_for
+from hjprox_client import JobFailedError, ServerError
+from tests.service.problems import OBJECTIVES, bits, calls, npy, refusal, unbroken, upload, valley
+
+MIB = 2**20
+OPTIONS = {"seed": 2, "max_evaluations": 200}
+
+
+def on_a_small_disk(folder):
+    mount = 'mount -t tmpfs -o size=24m tmpfs "$0" && exec "$@"'
+    prefix = ["unshare", "--map-root-user", "--mount", "sh", "-c", mount, str(folder)]
+    try:
+        subprocess.run([*prefix, "true"], check=True, capture_output=True)
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip("this user can't make a mount namespace")
+    return prefix
+
+
+def test_a_full_disk_gets_a_clear_error_and_loses_nothing(tmp_path):
+    data_dir, witness, gate = tmp_path / "data", tmp_path / "calls", tmp_path / "gate"
+    data_dir.mkdir()
+    settings = {"objectives": OBJECTIVES, "min_free_bytes": 4 * MIB}
+    with (
+        ServiceProcess(data_dir, prefix=on_a_small_disk(data_dir), **settings) as service,
+        service.client() as client,
+        service.http() as http,
+    ):
+        small = hj.Problem(shape=2, terms=[hj.LeastSquares(target=[1, 2])])
+        finished, unwanted = client.submit(small), client.submit(small)
+        answer = bits(finished.result(120))
+        unwanted.wait(120)
+
+        running = client.submit(valley(seconds=0.01, witness=witness, gate=gate), **OPTIONS)
+        too_large, _ = upload(http, npy(np.ones(3 * MIB)))
+        assert "is full" in refusal(too_large, 507)["detail"]
+        wait_for(lambda: len(calls(witness)) > 50 and running.refresh().progress)
+        gate.touch()
+        filler = Path(f"/proc/{service.process.pid}/root{data_dir}/filler")
+        with suppress(OSError):
+            filler.write_bytes(bytes(24 * MIB))
+        gate.unlink()
+
+        with pytest.raises(JobFailedError, match=r"disk .* is full.* resume") as failed:
+            running.result(120)
+        assert np.isfinite(failed.value.result.fun)
+        with pytest.raises(ServerError, match="is full"):
+            client.submit(small)
+        assert "is full" in http.get("/readyz").json()["checks"]["store"]
+        assert bits(finished.result()) == answer
+        unwanted.delete()
+
+        filler.unlink()
+        assert client.ready()
+        running.resume()
+        result = running.result(120)
+        assert bits(result) == bits(unbroken(**OPTIONS))
+        assert len(calls(witness)) <= result.nfev + 2 * 2
