@@ -148,7 +148,9 @@ class Run:
     def _end(self, status: Status, judge: Judge, limit: str = "") -> _Ending:
         self._ledger.limit = self._options.max_evaluations
         point, error = (
-            self._method.conclude(self._state.memory, judge.best) if judge.best else (None, 0.0)
+            self._method.conclude(self._state.memory, judge.best, "max_evaluations" in limit)
+            if judge.best
+            else (None, 0.0)
         )
         return _Ending(status, ADVICE[status].format(limit=limit), point, error)
 
@@ -168,7 +170,7 @@ class Run:
                 setup.pieces, cold_pairs(setup.pieces, setup.start).y, setup.start, setup.scale
             )
             point = replace(point, objective=np.nan) if setup.sites else point
-        warnings = self._method.warnings(state.memory)
+        warnings = self._method.warnings(state.memory, self._options.tolerance * state.judge.unit())
         if tally.failed:
             warnings.append(
                 f"{tally.failed} of {tally.evaluations} evaluations failed, and those points were "

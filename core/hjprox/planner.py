@@ -5,7 +5,8 @@ from hjprox.layout import Layout, Slot, block_shape, make_layout
 from hjprox.options import Options
 from hjprox.problem import Problem
 from hjprox.result import Plan, PlannedTerm
-from hjprox.sampling.adaptive import first_size, usual_size
+from hjprox.sampling.drawing import usual_size
+from hjprox.sampling.opening import first_size
 from hjprox.sampling.weights import PAPER_SAMPLES
 from hjprox.setup import starting_point
 from hjprox.terms.black_box import BlackBox
@@ -35,15 +36,8 @@ def _costs(problem: Problem, options: Options, slot: Slot) -> tuple[int, int]:
 
 
 def _terms(problem: Problem, options: Options, layout: Layout) -> list[PlannedTerm]:
-    slots = {
-        part.term: replace_role
-        for slot in layout.slots
-        for part, replace_role in (
-            (slot, slot),
-            *((interval, interval) for interval in slot.intervals),
-        )
-        if not part.domain
-    }
+    parts = [part for slot in layout.slots for part in (slot, *slot.intervals)]
+    slots = {part.term: part for part in parts if not part.domain}
     return [
         PlannedTerm(
             term=index,

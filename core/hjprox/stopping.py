@@ -50,11 +50,15 @@ class Reading:
     first: float = np.nan
     """From the first iteration only: the objective at the start."""
     spread: float = 0.0
-    """From the first iteration only: how much the objective changes over one `scale`."""
+    """From the first iterations only: how much the objective changes over one `scale`."""
     delta: float = np.nan
     effective_samples: float = np.nan
     random: bool = False
     """Values are noisy, so the lowest one seen is luck, and `point` stands in its place."""
+    refuted: bool = False
+    """Earlier evidence was found to be false."""
+    infeasible: bool = False
+    """No price on a sampled constraint has made it hold."""
     partial: bool = False
     """A budget cut the iteration short, so it must leave no trace in a resumed run."""
 
@@ -104,7 +108,8 @@ class Judge:
     ) -> "Judge":
         judge, point = replace(self, gap=reading.gap), reading.point
         if self.best is None:
-            judge = replace(judge, first=reading.first, spread=reading.spread)
+            judge = replace(judge, first=reading.first)
+        judge = replace(judge, spread=max(self.spread, reading.spread))
         keep = (
             self.best and not reading.random and self.best.rank(tolerance) <= point.rank(tolerance)
         )
@@ -112,12 +117,14 @@ class Judge:
         judge = replace(judge, best=best)
         if not np.all(reading.reach < _RUNAWAY * scale):
             return replace(judge, verdict=Status.DIVERGED.value)
+        if reading.infeasible and best.excess > tolerance:
+            return replace(judge, verdict=Status.INFEASIBLE.value)
 
         strict, lenient = tolerance * judge.unit(), tolerance * judge.unit(settled=True)
         if not lenient:  # Only constraints: any point that meets them will do.
             strict = lenient = np.inf
         now = Mark(iteration, best.merit, reading.gap, best.excess, reading.iterate)
-        claim = self.claim
+        claim = None if reading.refuted else self.claim
         if claim and iteration >= (1 + _CONFIRMATION) * claim.iteration:
             settled = np.all(np.abs(now.iterate - claim.iterate) <= 10 * tolerance * reading.reach)
             goal = lenient if settled else strict

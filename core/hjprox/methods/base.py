@@ -10,7 +10,7 @@ from hjprox.arrays import Array
 from hjprox.evidence import Point
 from hjprox.pieces import objective
 from hjprox.planner import FEWEST_FRESH
-from hjprox.sampling.adaptive import Belief
+from hjprox.sampling.belief import Belief
 from hjprox.sampling.ledger import Ledger, Order
 from hjprox.setup import Setup
 from hjprox.splitting.iteration import Orbit
@@ -34,8 +34,10 @@ class Memory:
     """Where the models have their minimum, and the next batch is drawn."""
     promised: float = 0.0
     """The decrease that the models expect there."""
+    gap: float = np.inf
+    """The error that the models allow the anchor to have."""
     setbacks: int = 0
-    """Batches in a row that gave nothing usable."""
+    """Starts that gave nothing usable."""
     collapsed: list[int] = field(default_factory=list)
     """Terms whose weights have collapsed."""
 
@@ -88,8 +90,11 @@ class Method(ABC):
             max(FEWEST_FRESH, min(_MOST_FRESH, share)) if memory.orbit else FEWEST_FRESH
         )
 
-    def conclude(self, memory: Memory, best: Point) -> tuple[Point, float]:
-        """The point to report, and the standard error of its value. Under noise, a fresh mean."""
+    def conclude(self, memory: Memory, best: Point, cut_short: bool) -> tuple[Point, float]:
+        """The point to report, and the standard error of its value. Under noise, a fresh mean.
+
+        `cut_short` says that `max_evaluations` ended the run, perhaps with a few to spare.
+        """
         if not self.is_random(memory):
             return best, 0.0
         sites = list(self.setup.sites.values())
@@ -108,5 +113,5 @@ class Method(ABC):
         mean = objective(self.setup.pieces, best.x) + float(totals.mean())
         return replace(best, objective=mean), float(totals.std(ddof=1) / np.sqrt(len(totals)))
 
-    def warnings(self, memory: Memory) -> list[str]:
+    def warnings(self, memory: Memory, goal: float) -> list[str]:
         return []

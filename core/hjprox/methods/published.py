@@ -41,7 +41,7 @@ class _Drawn(Function):
 
 
 class PublishedMethod(Method):
-    """It never reports convergence: with collapsed weights it settles just as well at a wrong point."""
+    """It never reports convergence: with collapsed weights it settles at a wrong point too."""
 
     most_iterations = patience = 1000
 
@@ -94,7 +94,7 @@ class PublishedMethod(Method):
         values = self.ledger.evaluate([Order.of(site, u[None])])[0].values[0]
         return site.add_to(point, values, 1.0, self.setup.scale)
 
-    def warnings(self, memory: Memory) -> list[str]:
+    def warnings(self, memory: Memory, goal: float) -> list[str]:
         return [
             f"The weights of terms[{term}] collapsed: a handful of samples carried the whole "
             "estimate, so the answer is probably wrong. Use the adaptive estimator."

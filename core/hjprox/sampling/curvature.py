@@ -11,18 +11,13 @@ from hjprox.arrays import Array
 
 FULL_LIMIT = 1500
 """Past this block size a full matrix costs over a second a batch, so the diagonal is kept."""
-# One step may change the curvature along itself by these factors at most. Kinks are the cuts'
-# business: a curvature that chased them would soon allow only tiny steps.
-_SOFTEST = 0.2
-_STIFFEST = 3.0
-# After a good step that met less curvature than the model has, all directions soften this far.
-_SOFTEST_OVERALL = 0.5
-# How far one step's evidence moves the curvature of each axis, on a log scale.
-_AXIS_RATE = 0.1
 # Keeps the matrix positive definite through rounding.
-_RIDGE = 1e-13
+_RIDGE = 1e-12
 _TINY = 1e-300
-_ACROSS = 1e4
+FAMILY = 0
+
+Secant = tuple[Array, Array, float, float]
+"""A step, the change of slope along it, and the least and most that it may scale the curvature."""
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -83,67 +78,48 @@ def with_diagonal(curvature: Array, entries: Array, kept: Array) -> Array:
     )
 
 
-def learn_secant(curvature: Array, step: Array, change: Array) -> Array:
-    """The BFGS update, for a function known to be strongly convex. It leaves a diagonal alone."""
-    push = times(curvature, step)
-    foreseen, met = float(dots(step, push)[0]), float(dots(step, change)[0])
-    if curvature.ndim == 2 or not met > 1e-3 * foreseen > 0:
-        return curvature
-    updated: Array = curvature + np.outer(change, change) / met - np.outer(push, push) / foreseen
-    return plus_diagonal(updated, _RIDGE * diagonal(updated))
-
-
-def learn_step(curvature: Array, step: Array, change: Array, good: bool, first: bool) -> Array:
-    """Learn from the `change` of slope that the model's cuts did not foresee along `step`.
-
-    It is a damped BFGS update, after a rescaling of the whole and of each axis. Blocks whose step
-    is zero stay as they are.
-    """
-    foreseen = dots(step, times(curvature, step))
-    moved = foreseen > _TINY
-    met = np.where(moved, dots(step, change) / np.where(moved, foreseen, 1), 1)
-    if first:
-        curvature = scaled(curvature, np.clip(met, 1e-3 if good else 1, 1e6))
-    elif good and step.shape[1] > 1:
-        curvature = scaled(curvature, np.clip(met, _SOFTEST_OVERALL, 1))
-    across = dots(change, times(inverse(curvature), change))
-    limit = _ACROSS * dots(step, times(curvature, step))
-    change = change * np.sqrt(np.minimum(across, limit) / np.maximum(across, _TINY))[:, None]
-    if step.shape[1] > 1 and _AXIS_RATE:
-        curvature = _learn_axes(curvature, step, change, moved)
-
-    push = times(curvature, step)
-    foreseen = np.where(moved, dots(step, push), 1)
-    met = np.where(moved, dots(step, change) / foreseen, 1)
-    allowed = np.clip(met, _SOFTEST, _STIFFEST)
-    if curvature.ndim == 2:
-        return scaled(curvature, allowed if step.shape[1] == 1 else allowed**0.25)
-    share = np.divide(1 - allowed, 1 - met, out=np.ones_like(met), where=allowed != met)
-    target = (push + share[:, None] * (change - push)) * moved[:, None]
-    push, target = push / np.sqrt(foreseen)[:, None], target / np.sqrt(allowed * foreseen)[:, None]
-    updated = curvature - push[:, :, None] * push[:, None] + target[:, :, None] * target[:, None]
-    return plus_diagonal(updated, _RIDGE * (diagonal(curvature) + target**2))
-
-
-def _learn_axes(curvature: Array, step: Array, change: Array, moved: Array) -> Array:
-    """Rescale each axis by a natural-gradient step on the misfit `s'Hs + y'H^-1 y`.
-
-    One secant pair says a little about every axis at once, which BFGS alone would need as many
-    steps as axes to learn. The Fisher metric holds this back where the curvature is oblique.
-    """
-    covariance = inverse(curvature)
-    pulled, pushed = change * times(covariance, change), step * times(curvature, step)
-    totals = np.maximum(np.stack([pulled.sum(axis=1), pushed.sum(axis=1)]), _TINY)[..., None]
-    trust = np.minimum(totals[0], totals[1]) / totals[1] * moved[:, None]
-    misfit = step.shape[1] * trust * (pulled / totals[0] - pushed / totals[1])
-    if curvature.ndim == 2:
-        result: Array = curvature * np.exp(np.clip(_AXIS_RATE * misfit, -1, 1))
-        return result
-    fisher = plus_diagonal(curvature * covariance, np.ones_like(step))
-    natural = np.linalg.solve(fisher, misfit[..., None])[..., 0]
-    stretch = np.exp(np.clip(_AXIS_RATE * natural, -0.5, 0.5))
-    result = curvature * stretch[:, :, None] * stretch[:, None]
+def energies(curvature: Array, steps: Array) -> Array:
+    """`s' curvature s` for several steps in each block: `(blocks, steps, size)`."""
+    pushed = steps @ curvature if curvature.ndim == 3 else steps * curvature[:, None]
+    result: Array = np.einsum("bki,bki->bk", steps, pushed)
     return result
+
+
+def learn_secants(curvature: Array, secants: list[Secant]) -> Array:
+    """BFGS updates, each held within its limits in every direction. A zero step teaches nothing.
+
+    An update acts in the plane of the step and the change, so the limits cost a 2 by 2 problem.
+    """
+    secants = [secant for secant in secants if secant[0].any()]
+    covariance = inverse(curvature) if secants else curvature
+    for step, change, least, most in secants:
+        push = times(curvature, step)
+        moved = dots(step, push) > _TINY
+        length = np.sqrt(np.where(moved, dots(step, push), 1))[:, None]
+        step, push, change = step / length, push / length, change * moved[:, None] / length
+        met = np.where(moved, dots(step, change), 1)
+        if curvature.ndim == 2:
+            # Along one step a diagonal is seen only in the mean, so it follows with caution.
+            curvature = scaled(
+                curvature, np.clip(met, least, most) ** (1 if step.shape[1] == 1 else 0.25)
+            )
+            continue
+        across = change - met[:, None] * push
+        aside = times(covariance, across)
+        turn = np.sqrt(np.maximum(dots(across, aside), _TINY))
+        met = np.maximum(met, least / 2)
+        other = 1 + turn**2 / met
+        if FAMILY:
+            safe = (met > 1.2) | (turn**2 < 0.5 * met * (1 - met))
+            other = np.where(safe & moved, 1 + turn**2 / np.where(safe, met - 1, 1), other)
+        plane = np.stack([met, turn, turn, other], axis=1).reshape(-1, 2, 2)
+        factors, axes = np.linalg.eigh(plane)
+        factors = np.clip(factors, least, most)[:, None]
+        pushes = np.stack([push, across / turn[:, None]], axis=2) @ axes
+        steps = np.stack([step, aside / turn[:, None]], axis=2) @ axes
+        curvature = curvature + (pushes * (factors - 1)) @ pushes.mT
+        covariance = covariance + (steps * (1 / factors - 1)) @ steps.mT
+    return plus_diagonal(curvature, _RIDGE * diagonal(curvature))
 
 
 def learn_pairs(curvature: Array, directions: Array, even: Array, rate: float) -> Array:

@@ -74,8 +74,8 @@ def _search(gibbs: Gibbs, rng: np.random.Generator) -> tuple[Array, Array]:
             accepted = value < level + heat * size / 4
             before, bends = bends, 2 * np.maximum(seen.even, 0) / seen.directions**2 + 1 / gibbs.t
             steadiness = np.minimum(bends / before, before / bends)
-            if np.isfinite(level) and steadiness.min() > _QUADRATIC:
-                P = bend.learn_secant(P, step, here - slope)
+            if np.isfinite(level) and steadiness.min() > _QUADRATIC and P.ndim == 3:
+                P = bend.learn_secants(P, [(step, here - slope, 1e-3, 1e6)])
             elif accepted:
                 P = bend.with_diagonal(P, bends, steadiness)
             if accepted:

@@ -16,15 +16,14 @@ from hjprox.sampling.ledger import Answer, Ledger, Order
 from hjprox.sampling.site import Site
 from hjprox.sampling.surrogate import Cut
 
-Sampling = Generator[list[Order], list[Answer], "Measured | None"]
-"""Yields orders and is sent their answers, until it has its result or gives up."""
-
 _T = TypeVar("_T")
+Sampling = Generator[list[Order], list[Answer], _T]
+"""Yields orders and is sent their answers, until it has its result."""
 
 # A sample that fails is tried again this often, at another place.
 _RETRIES = 3
 _RETRY_SHRINK = 0.4
-_LINE_POINTS = 6
+LINE_POINTS = 5
 
 
 @dataclass(frozen=True)
@@ -38,13 +37,21 @@ class Measured:
     """For mirrored samples: the mean of each pair, less the value at the centre."""
 
 
+_Maker = Callable[[NDArray[np.intp], Array], Array]
+"""Makes the samples that lie the given multiples of the given directions from a centre."""
+
+
+def _order(site: Site, make: _Maker, which: NDArray[np.intp], lengths: Array) -> Order:
+    return Order(site, len(which), lambda a, b: make(which[a:b], lengths[a:b]))
+
+
 def _fill(
     site: Site,
     count: int,
-    make: Callable[[NDArray[np.intp], Array], Array],
+    make: _Maker,
     shrink: float,
     width: int,
-) -> Generator[list[Order], list[Answer], tuple[Array, Array]]:
+) -> Sampling[tuple[Array, Array]]:
     """Evaluate `width` samples for each of `count` directions, moving those that fail.
 
     Returns the values, `(width, blocks, count)`, and the factor that each direction ended with.
@@ -55,8 +62,7 @@ def _fill(
         factors[missing] = shrink**attempt
         which = np.repeat(missing, width)
         lengths = factors[which] * np.tile([1, -1][:width], len(missing))
-        order = Order(site, len(which), lambda a, b, w=which, f=lengths: make(w[a:b], f[a:b]))  # type: ignore[misc]
-        (answer,) = yield [order]
+        (answer,) = yield [_order(site, make, which, lengths)]
         values[:, :, missing] = answer.values.reshape(len(missing), width, -1).transpose(1, 2, 0)
         missing = np.flatnonzero(np.isnan(values).any(axis=(0, 1)))
         if not len(missing) or len(missing) == count > _RETRIES:
@@ -64,9 +70,7 @@ def _fill(
     return values, factors
 
 
-def _along(
-    site: Site, centre: Array, directions: Array
-) -> Callable[[NDArray[np.intp], Array], Array]:
+def _along(site: Site, centre: Array, directions: Array) -> _Maker:
     def make(which: NDArray[np.intp], factors: Array) -> Array:
         points = np.repeat(centre[None], len(which), axis=0)
         if directions.ndim == 2:
@@ -79,8 +83,8 @@ def _along(
 
 
 def together(
-    *parts: Generator[list[Order], list[Answer], Any],
-) -> Generator[list[Order], list[Answer], list[Any]]:
+    *parts: Sampling[Any],
+) -> Sampling[list[Any]]:
     """Run several samplings side by side, so that each round of theirs is one batch."""
     results: list[Any] = [None] * len(parts)
     replies: dict[int, list[Answer] | None] = dict.fromkeys(range(len(parts)))
@@ -97,7 +101,7 @@ def together(
         replies = {place: [next(answers) for _ in orders] for place, orders in asked.items()}
 
 
-def drive(ledger: Ledger, sampling: Generator[list[Order], list[Answer], _T]) -> _T:
+def drive(ledger: Ledger, sampling: Sampling[_T]) -> _T:
     """Evaluate what a sampling asks for, until it has its result."""
     try:
         orders = next(sampling)
@@ -108,7 +112,7 @@ def drive(ledger: Ledger, sampling: Generator[list[Order], list[Answer], _T]) ->
         return result
 
 
-def values_at(site: Site, points: Array) -> Generator[list[Order], list[Answer], Array]:
+def values_at(site: Site, points: Array) -> Sampling[Array]:
     if not len(points):
         return np.empty((0, len(site.lower)))
     (answer,) = yield [Order.of(site, points)]
@@ -126,7 +130,7 @@ def inward(site: Site, point: Array, move: Array) -> Array:
     return np.where((point + move < site.lower) | (point + move > site.upper), -move, move)
 
 
-def one_sided(site: Site, base: Array, spacing: Array) -> Sampling:
+def one_sided(site: Site, base: Array, spacing: Array) -> Sampling[Measured | None]:
     """A cold batch: `size + 1` samples, so close together that the term is flat between them."""
     spacing = inward(site, base, spacing)
     size = base.shape[1]
@@ -141,7 +145,15 @@ def one_sided(site: Site, base: Array, spacing: Array) -> Sampling:
     return Measured(Cut(base, level[0], slope), odd, taken)
 
 
-def given_gradient(site: Site, point: Array) -> Sampling:
+def walls(site: Site, anchor: Array, failed: Array) -> Sampling[Array]:
+    """1 for each entry that makes the term fail when it alone moves from `anchor` to `failed`."""
+    size, make = anchor.shape[1], _along(site, anchor, failed - anchor)
+    (answer,) = yield [_order(site, make, np.arange(size), np.ones(size))]
+    result: Array = 1.0 * np.isnan(answer.values.T) * (failed != anchor)
+    return result
+
+
+def given_gradient(site: Site, point: Array) -> Sampling[Measured | None]:
     (answer,) = yield [Order.of(site, point[None], with_gradient=True)]
     if answer.gradients is None or np.isnan(answer.values).any():
         return None
@@ -149,20 +161,26 @@ def given_gradient(site: Site, point: Array) -> Sampling:
     return Measured(Cut(point, answer.values[0], slope), 0 * slope, 0 * slope)
 
 
-def frame(curvature: Array, delta: float, rng: np.random.Generator) -> Array:
-    """Random directions, orthogonal under the model's Gibbs law, along which it rises by delta."""
+def frame(curvature: Array, delta: float, farthest: Array, rng: np.random.Generator) -> Array:
+    """Random directions, orthogonal under the model's Gibbs law, along which it rises by delta.
+
+    Each is shortened so that no entry moves by more than `farthest`.
+    """
     if curvature.ndim == 2:
-        result: Array = np.sqrt(2 * delta / curvature)
+        result: Array = np.minimum(np.sqrt(2 * delta / curvature), farthest)
         return result
     unit = np.sqrt(diagonal(curvature))
     bends, axes = np.linalg.eigh(curvature / unit[:, :, None] / unit[:, None])
     turn = np.linalg.qr(rng.standard_normal(curvature.shape))[0]
     lengths = np.sqrt(2 * delta / np.maximum(bends, 1e-14))
     result = (axes * lengths[:, None]) @ turn / unit[:, :, None]
+    result = result / np.abs(result / farthest[:, :, None]).max(axis=1, keepdims=True, initial=1)
     return result
 
 
-def mirrored(site: Site, point: Array, directions: Array, repeats: int) -> Sampling:
+def mirrored(
+    site: Site, point: Array, directions: Array, repeats: int
+) -> Sampling[Measured | None]:
     """A warm batch: a pair of samples along each direction, and `repeats` at their centre.
 
     At a bound the whole stencil moves inward, since clipping it would make a kink.
@@ -189,16 +207,16 @@ def mirrored(site: Site, point: Array, directions: Array, repeats: int) -> Sampl
     return Measured(Cut(centre, level, slope * (space > 0)), odd, directions, even)
 
 
-def roughness(
-    site: Site, start: Array, spacing: Array
-) -> Generator[list[Order], list[Answer], Array]:
+def roughness(site: Site, start: Array, spacing: Array | None) -> Sampling[Array | None]:
     """The size of the noise in each block's values, from third differences along a short line.
 
     After More and Wild (2011). It is zero if the values don't change at all, or fail.
     """
-    spacing = inward(site, start, spacing * _LINE_POINTS) / _LINE_POINTS
+    if spacing is None:
+        return None
+    spacing = inward(site, start, spacing * LINE_POINTS) / LINE_POINTS
     # Uneven steps, since rounding errors can line up along even ones.
-    along = np.arange(_LINE_POINTS - 1.0) + np.sin(np.arange(_LINE_POINTS - 1.0) ** 2) / 3
+    along = np.arange(LINE_POINTS) + np.sin(np.arange(LINE_POINTS) ** 2) / 3
     values = yield from values_at(site, start + along[:, None, None] * spacing)
     if np.isnan(values).any():
         return np.zeros(len(start))

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from hjprox.arrays import Array
 from hjprox.pieces import Function
-from hjprox.sampling.curvature import diagonal, dots, inverse, plus_diagonal, times
+from hjprox.sampling.curvature import diagonal, dots, energies, inverse, plus_diagonal, times
 from hjprox.sampling.mixing import Mixer
 from hjprox.sampling.site import BlockIndex
 from hjprox.terms.base import Step
@@ -50,14 +50,15 @@ class Surrogate:
     """The mix of cuts at the model's latest prox."""
     idle: NDArray[np.int64]
     """Batches since each cut last had weight."""
-    doubt: float = 0.0
-    """Above zero once cuts were seen to fail: distant ones are then lowered."""
+    doubt: Array
+    """Above zero in a block whose cuts were seen to fail. Distant ones are then lowered."""
 
     @classmethod
     def first(cls, anchor: Array, level: Array, curvature: Array, cut: Cut) -> "Surrogate":
         ones = np.ones((len(anchor), 1))
         points, values, slopes = cut.point[:, None], cut.value[:, None], cut.slope[:, None]
-        return cls(anchor, level, curvature, points, values, slopes, ones, 0 * ones.astype(int))
+        idle, doubt = 0 * ones.astype(int), np.zeros(len(anchor))
+        return cls(anchor, level, curvature, points, values, slopes, ones, idle, doubt)
 
     @property
     def slope(self) -> Array:
@@ -74,12 +75,17 @@ class Surrogate:
     def gaps(self) -> Array:
         """How far below the term each cut passes at the anchor."""
         gaps: Array = np.abs(self.level[:, None] - self.heights(self.anchor))
-        if self.doubt:
-            away = self.points - self.anchor[:, None]
-            full = self.curvature.ndim == 3
-            pushed = away @ self.curvature if full else away * self.curvature[:, None]
-            gaps = np.maximum(gaps, self.doubt * np.einsum("bki,bki->bk", away, pushed))
+        if self.doubt.any():
+            distances = energies(self.curvature, self.points - self.anchor[:, None])
+            gaps = np.maximum(gaps, self.doubt[:, None] * distances)
         return gaps
+
+    def replacing(self, false: Array, cut: Cut) -> "Surrogate":
+        """Put `cut` in the place of each one that is marked as false."""
+        points = np.where(false[..., None], cut.point[:, None], self.points)
+        slopes = np.where(false[..., None], cut.slope[:, None], self.slopes)
+        values = np.where(false, cut.value[:, None], self.values)
+        return replace(self, points=points, values=values, slopes=slopes)
 
     def with_cut(self, cut: Cut, capacity: int) -> "Surrogate":
         """Add a cut. When there is no room it replaces the one that has been idle longest."""
@@ -138,10 +144,14 @@ class Modelled(Function):
         result: Array = (times(self.surrogate.slopes, step) - self._gaps).max(axis=1)
         return result
 
-    def value(self, u: Array) -> float:
+    def energy(self, u: Array) -> float:
+        """Twice the curvature's part of the value."""
         step = self.step(u)
-        bend = 0.5 * dots(step, times(self.surrogate.curvature, step))
-        return self.price * float(np.sum(self.surrogate.level + self.rise(step) + bend))
+        return self.price * float(dots(step, times(self.surrogate.curvature, step)).sum())
+
+    def value(self, u: Array) -> float:
+        cuts = float(np.sum(self.surrogate.level + self.rise(self.step(u))))
+        return self.price * cuts + self.energy(u) / 2
 
     def mixed_cut(self) -> tuple[Array, float]:
         """The latest mix: its slope, and how far below the term it passes at the anchor."""

@@ -8,9 +8,7 @@ from pydantic import Field, model_validator
 from hjprox.arrays import Shape, ShapeError
 from hjprox.model import field_error
 from hjprox.terms.base import Blocks, Term
-from hjprox.terms.code import PYTHON_VERSION as PYTHON_VERSION
 from hjprox.terms.code import Function, Parameter
-from hjprox.terms.code import Pickled as Pickled
 from hjprox.terms.sets import Box
 
 
@@ -22,7 +20,7 @@ class BlackBox(Term):
     """A callable, a class whose instances are callable, or the name `module:function`."""
     command: Annotated[list[str], Field(min_length=1)] | None = None
     """A program and its arguments, run with no shell, in place of a function."""
-    params: dict[str, Parameter] = {}
+    params: dict[str, Parameter] = Field(default_factory=dict)
     """Keyword arguments for the function, or for the class's constructor."""
     batched: bool = False
     """The function takes many points at once, counted by the first axis."""
@@ -34,7 +32,7 @@ class BlackBox(Term):
     """Its value at one point varies from call to call."""
     timeout: Annotated[float, Field(gt=0)] | None = None
     """Seconds after which a call is killed and counts as failed."""
-    resources: dict[str, Annotated[float, Field(ge=0)]] = {}
+    resources: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
     """What one call needs of Ray: `CPU`, `GPU`, `memory` or a custom resource."""
     gradient: Function | None = None
     """A function that takes the same arguments and returns the gradient."""

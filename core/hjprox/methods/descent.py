@@ -1,0 +1,83 @@
+"""Runs the splitting on the models, at no cost in evaluations, and weighs what they prove."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hjprox import evidence
+from hjprox.arrays import Array
+from hjprox.evidence import Point
+from hjprox.pieces import Piece
+from hjprox.sampling.belief import Belief
+from hjprox.sampling.surrogate import Modelled
+from hjprox.setup import Setup
+from hjprox.splitting.base import Pairs
+from hjprox.splitting.iteration import Iteration, Orbit
+
+_STRIDE = 10
+_MOST_STRIDES = 30
+# The models are minimised to this share of the decrease that they promise.
+_INNER_ERROR = 0.03
+# The curvature is only an estimate, so an error that rests on it counts this many times over.
+_CAUTION = 10.0
+LENIENCE = 30.0
+"""However stiff the model, the bound that needs no curvature must hold to within this factor."""
+
+
+@dataclass(frozen=True)
+class Descent:
+    orbit: Orbit
+    beliefs: list[Belief]
+    """Each with the mix of cuts that it has at the minimum."""
+    candidate: Array
+    promised: float
+    gap: float
+    """An estimate, from above, of the objective's error at the anchor."""
+    reach: Array
+
+
+def descend(
+    setup: Setup, beliefs: list[Belief], anchor: Point, last: Orbit, goal: float
+) -> Descent:
+    """Minimise the exact terms plus the models, going on from where the last descent ended."""
+    models = {
+        place: Modelled(belief.surrogate, site.index, belief.price)
+        for (place, site), belief in zip(setup.sites.items(), beliefs, strict=True)
+    }
+    pieces = [Piece(p.map, models.get(place, p.function)) for place, p in enumerate(setup.pieces)]
+    orbit = Orbit(last.pairs, last.pairs, last.step)
+    iteration = Iteration(setup.layout, pieces, setup.options, setup.scale, orbit)
+    levels = sum(belief.price * float(belief.surrogate.level.sum()) for belief in beliefs)
+    here = evidence.measure(setup.pieces, last.pairs.y, anchor.x, setup.scale).merit + levels
+    best: Point | None = None
+    for _ in range(_MOST_STRIDES):
+        pairs = iteration.run(_STRIDE)
+        point = evidence.read_point(pieces, pairs, setup.scale, setup.options.tolerance)
+        error = sum(
+            evidence.slack(*part, point.x) for part in zip(pieces, pairs.u, pairs.y, strict=True)
+        )
+        error += _CAUTION * float(evidence.residual(pieces, pairs.y) ** 2 @ iteration.metric)
+        best = point if best is None or point.merit <= best.merit else best
+        if error <= _INNER_ERROR * np.fmax(here - point.merit, goal / 10):
+            break
+    assert best is not None
+    reach = evidence.reach(anchor.x, setup.start, setup.scale, setup.scale**2)
+    gap = _gap(pieces, pairs, anchor.x, reach, error) + sum(b.blur for b in beliefs) / LENIENCE
+    beliefs = [
+        replace(belief, surrogate=replace(belief.surrogate, weights=model.weights))
+        for belief, model in zip(beliefs, models.values(), strict=True)
+    ]
+    return Descent(Orbit(pairs, pairs, orbit.step), beliefs, best.x, here - best.merit, gap, reach)
+
+
+def _gap(pieces: list[Piece], pairs: Pairs, anchor: Array, reach: Array, error: float) -> float:
+    """The bound of `evidence`, from the cuts alone, tightened where the curvature allows."""
+    duals, slack, bent = list(pairs.y), 0.0, 0.0
+    for place, piece in enumerate(pieces):
+        if isinstance(piece.function, Modelled):
+            duals[place], below = piece.function.mixed_cut()
+            slack, bent = slack + below, bent + piece.function.energy(pairs.u[place])
+        else:
+            slack += evidence.slack(piece, pairs.u[place], pairs.y[place], anchor)
+    linear = float(np.abs(evidence.residual(pieces, duals)) @ reach)
+    return slack + min(linear, max(_CAUTION * bent + error, linear / LENIENCE))

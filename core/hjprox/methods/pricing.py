@@ -1,0 +1,56 @@
+"""Prices on sampled constraints.
+
+Such a constraint is seen only through its violation. Past some finite price, the objective plus
+price times violation has the constrained minimum. The price is raised until it is past that.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hjprox.arrays import Array
+from hjprox.sampling.belief import Belief
+from hjprox.sampling.curvature import scaled
+from hjprox.sampling.site import Site
+
+_RISE = 3.0
+# A step must remove this share of the violation, or the price rises.
+_PROGRESS = 0.1
+# After this many rises the objective weighs nothing beside the violation, which then is least.
+_MOST_RISES = 25
+
+
+def opening(sites: list[Site], beliefs: list[Belief], spread: float) -> list[Belief]:
+    """Price a violation of one scale at what the objective changes by over that distance."""
+    return [
+        replace(belief, price=(spread or 1.0) / float(np.linalg.norm(site.scale)))
+        if site.constrains
+        else belief
+        for site, belief in zip(sites, beliefs, strict=True)
+    ]
+
+
+def steer(sites: list[Site], beliefs: list[Belief], candidate: Array) -> list[Belief]:
+    """Raise the prices if the models, at their minimum, choose to leave the violation as it is."""
+    now, then = np.zeros((2, len(sites)))
+    for place, (site, belief) in enumerate(zip(sites, beliefs, strict=True)):
+        if site.constrains:
+            model = belief.surrogate
+            now[place] = model.level.sum()
+            then[place] = np.maximum(model.heights(site.locate(candidate)).max(axis=1), 0).sum()
+    return [
+        _raised(belief) if left > (1 - _PROGRESS) * violation > 0 else belief
+        for belief, violation, left in zip(beliefs, now, then, strict=True)
+    ]
+
+
+def _raised(belief: Belief) -> Belief:
+    model = belief.surrogate
+    softer = replace(
+        model, curvature=scaled(model.curvature, np.full(len(model.level), _RISE**-0.5))
+    )
+    return replace(belief, surrogate=softer, price=_RISE * belief.price, rises=belief.rises + 1)
+
+
+def hopeless(beliefs: list[Belief]) -> bool:
+    return any(belief.rises > _MOST_RISES for belief in beliefs)

@@ -1,0 +1,91 @@
+"""Checks on the belief that a term is convex, which is what makes distant cuts valid."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hjprox.arrays import Array
+from hjprox.sampling.curvature import energies
+from hjprox.sampling.surrogate import Cut, Surrogate
+
+# A witness lies this share of the way along its chord.
+_ALONG = 0.25
+# Values may miss a bound by this many times their error before it counts.
+_MARGIN = 20.0
+# A slope is trusted to this share of its size.
+_SLOPE_ERROR = 1e-3
+# Distant cuts are lowered by at most this share of the model's curvature term at their distance.
+# That is what a parabola of half the curvature falls below its tangent.
+_MOST_DOUBT = 0.25
+_DOUBT_FADE = 0.8
+
+
+@dataclass(frozen=True)
+class Chords:
+    """Points between two known ones, `(count, blocks, size)`, and the chords' heights there."""
+
+    points: Array
+    ceilings: Array
+
+    @classmethod
+    def between(cls, start: Array, level: Array, ends: Array, values: Array) -> "Chords":
+        return cls(start + _ALONG * (ends - start), level + _ALONG * (values - level))
+
+    def broken(self, values: Array, error: Array) -> bool:
+        """A value lies above its chord, which proves that the term is not convex."""
+        margin = _MARGIN * error + 1e-9 * np.abs(self.ceilings)
+        return bool((values > self.ceilings + margin).any())
+
+
+def sags(even: Array, level: Array, error: Array) -> bool:
+    """A mirrored pair's mean lies below its centre, which proves that the term is not convex."""
+    return bool((even < -(_MARGIN / 2 * error + 1e-9 * np.abs(level))[:, None]).any())
+
+
+def audit(model: Surrogate) -> Chords | None:
+    """Chords from the anchor to the cuts that the claim of a minimum rests on."""
+    count = int((model.weights > 0).sum(axis=1).max())
+    if count < 2:
+        return None
+    rows, heaviest = np.arange(len(model.level)), np.argsort(-model.weights, axis=1)[:, :count].T
+    ends, values = model.points[rows, heaviest], model.values[rows, heaviest]
+    return Chords.between(model.anchor, model.level, ends, values)
+
+
+def refuted(
+    model: Surrogate, chords: Chords, values: Array, allowance: float, error: Array
+) -> Array:
+    """For each cut: 1 if it has weight, and passes above a witness by more than `allowance`."""
+    over = np.array([model.heights(point) for point in chords.points]) - values[..., None]
+    result: Array = 1.0 * (
+        (over > allowance + _MARGIN * error[:, None]).any(axis=0) & (model.weights > 0)
+    )
+    return result
+
+
+def cross_check(model: Surrogate, cut: Cut, error: Array) -> tuple[Surrogate, Chords | None]:
+    """Compare a new cut with the old ones: for a convex term none passes above another's value.
+
+    One that does shows noise, a kink between samples, or a concave stretch. The model then
+    doubts distant cuts for a while, and the chord is returned on which a value would settle it.
+    """
+    away = cut.point[:, None] - model.points
+    rise = cut.value[:, None] - model.values
+    old = np.einsum("bki,bki->bk", model.slopes, away) - rise
+    new = rise - np.einsum("bi,bki->bk", cut.slope, away)
+    run = np.einsum("bki,bki->bk", np.abs(model.slopes) + np.abs(cut.slope[:, None]), np.abs(away))
+    over = np.maximum(old, new) - _MARGIN * error[:, None] - _SLOPE_ERROR * run
+    concavity = over / np.maximum(energies(model.curvature, away), 1e-300)
+    seen = np.clip(concavity, 0, _MOST_DOUBT / 2).max(axis=1)
+    model = replace(model, doubt=np.maximum(_DOUBT_FADE * model.doubt, 2 * seen))
+    if not seen.any():
+        return model, None
+    worst = np.arange(len(over)), over.argmax(axis=1)
+    points, values = (
+        np.stack([model.points[worst], cut.point]),
+        np.stack([model.values[worst], cut.value]),
+    )
+    # The chord starts at the cut that overshot, since the term leaves it above the chord.
+    turned = new[worst] > old[worst]
+    points[:, turned], values[:, turned] = points[::-1, turned], values[::-1, turned]
+    return model, Chords.between(points[0], values[0], points[1:], values[1:])
