@@ -11,10 +11,11 @@ from alembic.migration import MigrationContext
 
 from hjprox_service.errors import ServiceError
 from hjprox_service.store import tables
+from hjprox_service.store.backup import back_up
 from hjprox_service.store.database import FILE_NAME, VERSION, Database
 from hjprox_service.store.queue import MOST_CRASHES
 from hjprox_service.store.tokens import OWNER
-from hjprox_service.tokens import create_token
+from hjprox_service.tokens import create_token, list_tokens
 from tests.service.problems import SOFT_THRESHOLD, body, npy, upload
 
 
@@ -45,6 +46,24 @@ def test_a_store_that_is_no_database_is_refused_and_left_alone(tmp_path):
     with pytest.raises(ServiceError, match="not a database"):
         Database(tmp_path)
     assert (tmp_path / FILE_NAME).read_text() == "notes " * 100
+
+
+def test_a_backup_overwrites_nothing_and_leaves_nothing_half_made(tmp_path):
+    data_dir, target = tmp_path / "data", tmp_path / "backups" / "first"
+    with pytest.raises(ServiceError, match="no data folder"):
+        back_up(data_dir, target)
+    create_token(data_dir, "kept")
+    with pytest.raises(ServiceError, match="exists already"):
+        back_up(data_dir, data_dir)
+    (data_dir / "token").mkdir()
+    with pytest.raises(ServiceError, match="can't back up"):
+        back_up(data_dir, target)
+    assert not list(target.parent.iterdir())
+
+    (data_dir / "token").rmdir()
+    back_up(data_dir, target)
+    assert [token.name for token in list_tokens(target)] == ["kept"]
+    assert all(path.stat().st_mode & 0o077 == 0 for path in (target, *target.iterdir()))
 
 
 def test_no_token_waits_behind_the_jobs_of_another(idle_api, tmp_path):

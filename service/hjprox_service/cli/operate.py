@@ -1,4 +1,4 @@
-"""The operator's commands: `serve` and `token`."""
+"""The operator's commands: `serve`, `backup` and `token`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -54,6 +54,22 @@ def _folder(data_dir: Path | None) -> Path:
     if "data_dir" not in settings.model_fields_set and (local := find_local_service()):
         return local.data_dir
     return settings.data_dir
+
+
+def backup(
+    target: Annotated[Path, Argument(metavar="NEW_DIR", help="A folder that doesn't exist yet.")],
+    data_dir: DataDir = None,
+    json: Json = False,
+) -> None:
+    """Copy the data folder, even while jobs run."""
+    from hjprox_service.store.backup import back_up
+
+    folder = _folder(data_dir)
+    back_up(folder, target)
+    if json:
+        print_json({"data_dir": str(folder), "backup": str(target)})
+    else:
+        complain(f"Copied {folder} to {target}.")
 
 
 @token.command()
