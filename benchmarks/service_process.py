@@ -16,6 +16,8 @@ import psutil
 from hjprox_client import Client
 
 PATIENCE = 120
+HJPROX = (sys.executable, "-m", "hjprox_service.cli")
+SERVE = (*HJPROX, "serve")
 
 
 def wait_for(condition, seconds=PATIENCE):
@@ -67,7 +69,7 @@ class ServiceProcess:
         with self.log.open("ab") as log:
             earlier = len(self.events())
             self.process = subprocess.Popen(
-                [*self._prefix, sys.executable, "-m", "hjprox_service"],
+                [*self._prefix, *SERVE],
                 env=self.environment(),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
@@ -120,6 +122,16 @@ class ServiceProcess:
 
     def workers(self):
         return self._running(lambda words: words[0].startswith("ray::Host"))
+
+    def black_boxes(self):
+        """The processes that evaluate: under each worker, its nursery's keepers' children."""
+        found = self.workers()
+        for _ in range(3):
+            parents, found = found, []
+            for parent in parents:
+                with suppress(psutil.NoSuchProcess):
+                    found += parent.children()
+        return alive(found)
 
     def stop(self, how=signal.SIGTERM):
         """Signal the API's process alone and wait for it. Returns the processes that it had."""

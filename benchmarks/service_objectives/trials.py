@@ -9,15 +9,17 @@ from pathlib import Path
 import numpy as np
 
 
-def valley(x, seconds=0.0, witness=None, gate=None):
+def valley(x, seconds=0.0, witness=None, gate=None, free_calls=0):
     """Convex and kinked, so that a run takes many batches. Its minimum, 1, is at (1, 2, ...) / n.
 
     Each call adds a line that stands for its point to the file `witness`, and then waits for as
-    long as the file `gate` exists.
+    long as the file `gate` exists, unless it is among the first `free_calls` lines.
     """
     if witness:
         with Path(witness).open("a") as file:
             file.write(hashlib.sha256(x.tobytes()).hexdigest()[:24] + "\n")
+        if gate and len(Path(witness).read_text().split()) <= free_calls:
+            gate = None
     while gate and Path(gate).exists():
         time.sleep(0.02)
     time.sleep(seconds)

@@ -16,7 +16,6 @@ from typing import Any
 import uvicorn
 
 from hjprox_client.discovery import TOKEN_FILE, announce
-from hjprox_service.api.app import create_app
 from hjprox_service.errors import ServiceError
 from hjprox_service.logs import configure_logging
 from hjprox_service.settings import Settings
@@ -79,30 +78,38 @@ def _local_url(listener: socket.socket) -> str:
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
+def _http_server(
+    settings: Settings, store: Store, supervisor: Supervisor, token: str
+) -> uvicorn.Server:
+    # Imported here, so that FastAPI loads while the coordinator starts and not before.
+    from hjprox_service.api.app import create_app
+
+    config = uvicorn.Config(
+        create_app(settings, store, supervisor, token),
+        log_config=None,
+        # A URL may hold anything that a careless client puts there, its token too.
+        access_log=False,
+        server_header=False,
+        timeout_keep_alive=_KEEP_ALIVE_SECONDS,
+        timeout_graceful_shutdown=_LAST_ANSWERS_SECONDS,
+    )
+    return uvicorn.Server(config)
+
+
 @contextmanager
 def _running(settings: Settings) -> Iterator[tuple[RunningService, Supervisor, threading.Thread]]:
     with (
         _claim_folder(settings.data_dir),
         _listen(settings.host, settings.port) as listener,
         closing(Store(settings)) as store,
+        Supervisor(settings) as supervisor,
     ):
         given = settings.token and settings.token.get_secret_value()
         token = given or ensure_owner_token(settings.data_dir)
         store.arrays.discard_incoming()
-        supervisor = Supervisor(settings)
-        config = uvicorn.Config(
-            create_app(settings, store, supervisor, token),
-            log_config=None,
-            # A URL may hold anything that a careless client puts there, its token too.
-            access_log=False,
-            server_header=False,
-            timeout_keep_alive=_KEEP_ALIVE_SECONDS,
-            timeout_graceful_shutdown=_LAST_ANSWERS_SECONDS,
-        )
-        http = uvicorn.Server(config)
+        http = _http_server(settings, store, supervisor, token)
         answering = threading.Thread(target=http.run, args=([listener],), name="http", daemon=True)
         service = RunningService(_local_url(listener), token, settings.data_dir)
-        supervisor.start()
         answering.start()
         try:
             while not http.started:
@@ -111,10 +118,10 @@ def _running(settings: Settings) -> Iterator[tuple[RunningService, Supervisor, t
                 time.sleep(_POLL_SECONDS)
             yield service, supervisor, answering
         finally:
+            # First, since that is what ends the event streams.
             if not supervisor.stopping:
                 supervisor.stop(drain=False)
             http.should_exit = True
-            supervisor.join()
             answering.join()
 
 

@@ -16,6 +16,8 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from hjprox_workers.containment import split_address
+
 _MIB = 2**20
 _ABSOLUTE = AfterValidator(lambda path: path.expanduser().resolve())
 
@@ -55,6 +57,13 @@ class Settings(BaseSettings):
     max_terms: PositiveInt = 200
     max_samples: PositiveInt = 1_000_000
     max_queued_jobs: PositiveInt = 1_000
+
+    @field_validator("ray_address")
+    @classmethod
+    def _is_host_and_port(cls, address: str | None) -> str | None:
+        if address is not None:
+            split_address(address)
+        return address
 
     @field_validator("token")
     @classmethod

@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from typing import Self
 
 from hjprox.evaluation.threads import thread_variables
 from hjprox_service.coordinator import link
@@ -49,21 +50,24 @@ class Supervisor:
     def stopping(self) -> bool:
         return self._stopping.is_set()
 
-    def start(self) -> None:
+    def __enter__(self) -> Self:
         self._thread.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if not self.stopping:
+            self.stop(drain=False)
+        self._thread.join()
 
     def wake(self) -> None:
         self._send(link.WAKE)
 
     def stop(self, *, drain: bool) -> None:
-        """Ask the coordinator to checkpoint and exit. `join` waits for it."""
+        """Ask the coordinator to checkpoint and exit. Leaving the `with` block waits for it."""
         grace = _EXIT_SECONDS + (self._settings.drain_seconds if drain else 0)
         self._kill_at = min(self._kill_at, time.monotonic() + grace)
         self._stopping.set()
         self._send(link.DRAIN if drain else link.ABORT)
-
-    def join(self) -> None:
-        self._thread.join()
 
     def _send(self, command: bytes) -> None:
         # A coordinator that is starting or stuck reads nothing, and must not block a request.

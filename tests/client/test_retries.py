@@ -37,11 +37,8 @@ def relay(server):
             pass
 
     with server.http() as http, ThreadingHTTPServer(("127.0.0.1", 0), Handler) as relay:
-        relay.requests, relay.before, relay.meddle = (
-            [],
-            lambda line: None,
-            lambda line, answer: None,
-        )
+        relay.requests = []
+        relay.before = relay.meddle = lambda *_: None
         threading.Thread(target=relay.serve_forever, args=(0.02,), daemon=True).start()
         with Client(f"127.0.0.1:{relay.server_port}", token=server.token) as relay.client:
             relay.client.cluster()

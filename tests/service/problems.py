@@ -8,8 +8,10 @@ import numpy as np
 
 import hjprox as hj
 from benchmarks.service_objectives import trials
+from benchmarks.service_process import wait_for
 
 OBJECTIVES = Path(trials.__file__).parent
+FREE_CALLS = 50
 SOFT_THRESHOLD = {
     "problem": {
         "shape": [2],
@@ -43,6 +45,18 @@ def bits(result):
 
 def calls(witness):
     return witness.read_text().split() if witness.exists() else []
+
+
+def gated(witness, gate):
+    """`valley`, which hangs from some way into its run until the file `gate` is removed."""
+    gate.touch()
+    return valley(seconds=0.01, witness=witness, gate=gate, free_calls=FREE_CALLS)
+
+
+def stall(client, job, witness):
+    """Wait until a `gated` job hangs, with some progress to show."""
+    wait_for(lambda: len(calls(witness)) > FREE_CALLS and client.cluster().busy_workers)
+    assert job.refresh().progress
 
 
 def npy(array, **arguments):

@@ -8,9 +8,19 @@ import numpy as np
 import pytest
 
 import hjprox as hj
-from benchmarks.service_process import ServiceProcess, wait_for
+from benchmarks.service_process import ServiceProcess
 from hjprox_client import JobFailedError, ServerError
-from tests.service.problems import OBJECTIVES, bits, calls, npy, refusal, unbroken, upload, valley
+from tests.service.problems import (
+    OBJECTIVES,
+    bits,
+    calls,
+    gated,
+    npy,
+    refusal,
+    stall,
+    unbroken,
+    upload,
+)
 
 MIB = 2**20
 OPTIONS = {"seed": 2, "max_evaluations": 200}
@@ -40,11 +50,10 @@ def test_a_full_disk_gets_a_clear_error_and_loses_nothing(tmp_path):
         answer = bits(finished.result(120))
         unwanted.wait(120)
 
-        running = client.submit(valley(seconds=0.01, witness=witness, gate=gate), **OPTIONS)
+        running = client.submit(gated(witness, gate), **OPTIONS)
         too_large, _ = upload(http, npy(np.ones(3 * MIB)))
         assert "is full" in refusal(too_large, 507)["detail"]
-        wait_for(lambda: len(calls(witness)) > 50 and running.refresh().progress)
-        gate.touch()
+        stall(client, running, witness)
         filler = Path(f"/proc/{service.process.pid}/root{data_dir}/filler")
         with suppress(OSError):
             filler.write_bytes(bytes(24 * MIB))

@@ -15,8 +15,10 @@ from tests.service.problems import (
     bits,
     body,
     calls,
+    gated,
     refusal,
     refused_field,
+    stall,
     unbroken,
     valley,
 )
@@ -157,15 +159,10 @@ def test_history_is_paged_thinned_and_streamed(client, http, trials):
 def test_cancelling_frees_hanging_workers_and_resuming_gives_the_same_bits(
     client, trials, tmp_path, wait_for
 ):
-    witness, gate, options = (
-        tmp_path / "calls",
-        tmp_path / "gate",
-        {"seed": 0, "max_evaluations": 300},
-    )
-    job = client.submit(valley(seconds=0.01, witness=witness, gate=gate), **options)
-    wait_for(lambda: len(calls(witness)) > 60 and job.refresh().progress)
-    gate.touch()
-    wait_for(lambda: client.cluster().busy_workers)
+    witness, gate = tmp_path / "calls", tmp_path / "gate"
+    options = {"seed": 0, "max_evaluations": 300}
+    job = client.submit(gated(witness, gate), **options)
+    stall(client, job, witness)
     assert job.best().status == "running" and np.isfinite(job.best().fun)
     with pytest.raises(ConflictError, match="cancel it first"):
         job.delete()

@@ -9,6 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from pydantic import ValidationError
 
 import hjprox as hj
+from benchmarks.service_process import ServiceProcess
 from hjprox_service.errors import ServiceError
 from hjprox_service.server import temporary_service
 from hjprox_service.settings import Settings
@@ -74,6 +75,30 @@ def test_readiness_names_what_is_wrong(http, idle_api, tmp_path):
     assert (metrics(alone)["hjprox_ready"], metrics(alone)["hjprox_queue_depth"]) == (0, 1)
     (tmp_path / "data" / FILE_NAME).unlink()
     assert alone.get("/readyz").json()["checks"]["store"] == "the store can't be read"
+
+
+def test_with_no_ray_it_says_so_and_runs_the_jobs_that_need_none(tmp_path, wait_for):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{closed.getsockname()[1]}"
+        with (
+            ServiceProcess(tmp_path / "data", ray_address=address, wait=False) as service,
+            service.client() as client,
+            service.http() as http,
+        ):
+            costly = client.submit(valley())
+            assert client.submit(hj.Problem(shape=1, terms=[hj.L2(target=1)])).result(120).success
+            wait_for(lambda: "Waiting: Ray can't be reached" in costly.refresh().message)
+            checks = http.get("/readyz").json()["checks"]
+            assert [check == "ok" for check in checks.values()] == [True, True, False]
+            assert costly.state == "queued"
+            assert metrics(http)["hjprox_coordinator_restarts_total"] == 0
+            assert sum(address in event["message"] for event in service.events()) == 1
+
+
+def test_an_address_that_could_be_no_head_is_refused():
+    with pytest.raises(ValidationError, match="host and port"):
+        Settings(ray_address="no port")
 
 
 def test_a_port_in_use_gets_a_clear_error():

@@ -2,7 +2,6 @@
 
 import signal
 import subprocess
-import sys
 from collections import Counter
 
 import numpy as np
@@ -10,11 +9,11 @@ import pytest
 
 import hjprox as hj
 from benchmarks.service_objectives import trials as objectives
-from benchmarks.service_process import ServiceProcess, alive, wait_for
+from benchmarks.service_process import HJPROX, SERVE, ServiceProcess, alive, wait_for
 from hjprox_client import JobFailedError
 from hjprox_service.store.checkpoints import Checkpoints
 from hjprox_service.store.disk import Disk
-from tests.service.problems import OBJECTIVES, bits, calls, unbroken, valley
+from tests.service.problems import OBJECTIVES, bits, calls, gated, npy, stall, unbroken, valley
 
 WORKERS = 2
 OPTIONS = {"seed": 1, "max_evaluations": 200}
@@ -32,11 +31,9 @@ class Stalled:
 
     def __init__(self, client, folder):
         self.witness, self.gate = folder / "calls", folder / "gate"
-        problem = valley(seconds=0.01, witness=self.witness, gate=self.gate)
+        problem = gated(self.witness, self.gate)
         self.job = client.submit(problem, **OPTIONS)
-        wait_for(lambda: len(calls(self.witness)) > 50 and self.job.refresh().progress)
-        self.gate.touch()
-        wait_for(lambda: client.cluster().busy_workers)
+        stall(client, self.job, self.witness)
 
     def finish(self, most_repeats=2 * WORKERS):
         self.gate.unlink(missing_ok=True)
@@ -108,11 +105,32 @@ def test_sigterm_lets_evaluations_end_and_repeats_none(service, client, stalled)
     stalled.finish(most_repeats=0)
 
 
+def test_a_backup_made_mid_job_is_restored(service, client, tmp_path):
+    target = np.random.default_rng(0).random(20_000)
+    finished = client.submit(hj.Problem(shape=len(target), terms=[hj.LeastSquares(target=target)]))
+    answer, stalled = bits(finished.result(200)), Stalled(client, tmp_path)
+    command = [*HJPROX, "backup", tmp_path / "backup", "--data-dir", service.data_dir]
+    subprocess.run(command, check=True, timeout=120)
+    stalled.job.cancel()
+    stalled.job.wait(120)
+    finished.delete()
+
+    with (
+        ServiceProcess(tmp_path / "backup", objectives=OBJECTIVES, wait=False) as restored,
+        restored.client() as other,
+        restored.http() as http,
+    ):
+        assert bits(other.job(finished.id).result()) == answer
+        loss = http.get(f"/v1/jobs/{finished.id}/request").json()["problem"]["terms"][0]
+        assert http.get(f"/v1/arrays/{loss['target']['sha256']}").content == npy(target)
+        stalled.job = other.job(stalled.job.id)
+        stalled.finish()
+
+
 def test_a_second_service_on_the_folder_is_refused(service):
     environment = service.environment() | {"HJPROX_PORT": "0"}
-    command = [sys.executable, "-m", "hjprox_service"]
-    second = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=120)
-    assert second.returncode == 1 and "Traceback" not in second.stderr
+    second = subprocess.run(SERVE, env=environment, capture_output=True, text=True, timeout=120)
+    assert second.returncode == 2 and "Traceback" not in second.stderr
     assert f"another hjprox service is using the data folder {service.data_dir}" in second.stderr
     assert service.process.poll() is None
 
@@ -128,7 +146,8 @@ def test_a_point_that_kills_its_process_fails_alone(client, how):
     bystander = client.submit(valley(seconds=0.005), **OPTIONS)
 
     result = mined.result(200)
-    assert result.failed_evaluations == 1 and result.nfev > 100
+    assert result.failed_evaluations == 1
+    assert result.fun == pytest.approx(unbroken(**OPTIONS).fun, abs=0.1)
     np.testing.assert_array_equal(result.failures[0].point, seen[30])
     assert bits(bystander.result(200)) == bits(unbroken(**OPTIONS))
 

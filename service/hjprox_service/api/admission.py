@@ -31,10 +31,8 @@ class _Uploads:
         self.digests: set[str] = set()
 
     def load(self, digest: str) -> Any:
-        path, settings = (
-            self._service.store.arrays.path(self._caller, digest),
-            self._service.settings,
-        )
+        settings = self._service.settings
+        path = self._service.store.arrays.path(self._caller, digest)
         self._bytes += array_files.measure(path)
         if self._bytes > settings.max_upload_bytes:
             limit = settings.limit("max_upload_bytes")

@@ -26,6 +26,8 @@ log = logging.getLogger("hjprox_service.coordinator")
 
 # Time for Ray to stop in good order. After it, Ray's processes die with this one.
 _CLOSE_SECONDS = 10.0
+# Between tries to reach Ray's head. Each costs one connection.
+_RETRY_SECONDS = 1.0
 
 
 class _Coordinator:
@@ -33,19 +35,36 @@ class _Coordinator:
         self._api, self._settings = api, settings
         self._scheduler = Scheduler(Store(settings), settings)
         self._stopped = threading.Event()
+        self._why_no_pool = "joining Ray" if settings.ray_address else "Ray is starting"
 
     def run(self) -> None:
         signal.signal(signal.SIGTERM, lambda *_: self._scheduler.stop(self._settings.drain_seconds))
         for task in (self._obey, self._schedule, self._report):
             threading.Thread(target=_vital, args=(task,), daemon=True).start()
-        settings = self._settings
-        with Pool(settings.workers, settings.ray_address, settings.objectives) as pool:
+        with self._connect() as pool:
             self._scheduler.pool = pool
             self._scheduler.wake()
             log.info("Ray is up")
             while not self._stopped.wait(link.HEARTBEAT_SECONDS):
                 if not (status := pool.status()).alive:
                     raise PoolLost(status.message)
+
+    def _connect(self) -> Pool:
+        """Waits for a head that isn't up. Meanwhile the jobs with no black box run."""
+        settings, told = self._settings, ""
+        while True:
+            try:
+                return Pool(settings.workers, settings.ray_address, settings.objectives)
+            except PoolLost as error:
+                # A Ray that has half started may have left anything behind in this process.
+                if "ray" in sys.modules:
+                    raise
+                if str(error) != told:
+                    log.error("Ray is unavailable, and will be tried again: %s", error)
+                told = str(error)
+            # Anyone may read this, so it names no address.
+            self._why_no_pool = "Ray can't be reached; the service's log says why"
+            time.sleep(_RETRY_SECONDS)
 
     def _obey(self) -> None:
         with suppress(OSError):
@@ -73,9 +92,7 @@ class _Coordinator:
     def _heartbeat(self) -> link.Heartbeat:
         counted = generate_latest(metrics.REGISTRY).decode()
         if self._scheduler.pool is None:
-            address = self._settings.ray_address
-            trouble = f"joining Ray at {address}" if address else "Ray is starting"
-            return link.Heartbeat(ray_trouble=trouble, metrics=counted)
+            return link.Heartbeat(ray_trouble=self._why_no_pool, metrics=counted)
         status = self._scheduler.pool.status()
         return link.Heartbeat(
             ray_trouble="" if status.ready else status.message or "no worker is up",

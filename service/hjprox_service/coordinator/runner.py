@@ -125,10 +125,8 @@ class JobRunner(threading.Thread):
     def _solve(self, resources: ExitStack) -> None:
         if self._workers:
             resources.enter_context(self._workers)
-            folder, cheap = (
-                self._store.jobs.folder(self._job.id),
-                self._settings.cheap_journal_bytes,
-            )
+            folder = self._store.jobs.folder(self._job.id)
+            cheap = self._settings.cheap_journal_bytes
             journal = JournalledEvaluator(self._workers, folder, self._store.disk, cheap)
             self._journal = resources.enter_context(closing(journal))
         self._solver = solver = self._restore(self._journal or _NoBlackBoxes())
@@ -136,6 +134,7 @@ class JobRunner(threading.Thread):
         publishing = _Cadence(_PUBLISH_SECONDS, first=0)
         saving = _Cadence(_CHECKPOINT_SECONDS, first=_CHECKPOINT_SECONDS)
         while not (solver.finished or self._stopping):
+            had_rows = bool(solver.history)
             try:
                 solver.advance()
             except Cancelled:
@@ -144,7 +143,8 @@ class JobRunner(threading.Thread):
                 with saving.turn():
                     self._checkpoints.save(solver.checkpoint())
                 self._clear_suspicion()
-            if publishing.due and not solver.finished:
+            first_row = not had_rows and bool(solver.history)
+            if (publishing.due or first_row) and not solver.finished:
                 with publishing.turn():
                     self._publish(solver.result())
 
