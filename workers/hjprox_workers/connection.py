@@ -20,12 +20,11 @@ import psutil
 
 from hjprox.evaluation.program import tail
 from hjprox_workers.containment import (
-    LOOPBACK,
     NO_TPU,
     address_towards,
     contained,
+    embedded,
     embedded_processes,
-    environment,
     store_bytes,
     usable_cpus,
 )
@@ -79,21 +78,20 @@ class Connection:
     def _embed(self, workers: int | None, show_output: bool, cleanup: ExitStack) -> None:
         self.embedded = True
         folder = cleanup.enter_context(_private_folder())
-        with contained("127.0.0.1"):
+        with embedded(show_output):
             import ray
 
             cleanup.callback(ray.shutdown)
-            with environment(LOOPBACK):
-                ray.init(
-                    address="local",
-                    num_cpus=max(workers or 1, usable_cpus()),
-                    resources=dict(NO_TPU),
-                    object_store_memory=store_bytes(),
-                    include_dashboard=False,
-                    log_to_driver=show_output,
-                    logging_level=logging.ERROR,
-                    _temp_dir=str(folder),
-                )
+            ray.init(
+                address="local",
+                num_cpus=max(workers or 1, usable_cpus()),
+                resources=dict(NO_TPU),
+                object_store_memory=store_bytes(),
+                include_dashboard=False,
+                log_to_driver=show_output,
+                logging_level=logging.ERROR,
+                _temp_dir=str(folder),
+            )
         self._processes = embedded_processes()
 
     def _attach(self, address: str, show_output: bool, cleanup: ExitStack) -> None:
@@ -105,7 +103,7 @@ class Connection:
             node = subprocess.Popen(
                 [
                     *(sys.executable, "-u", "-m", "hjprox_workers.node", "--join", address),
-                    *("--cpus=0", "--num-gpus=0", "--include-log-monitor=false"),
+                    *("--cpus=0", "--num-gpus=0"),
                     f"--temp-dir={folder}",
                 ],
                 stdin=subprocess.DEVNULL,

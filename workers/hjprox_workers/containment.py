@@ -8,7 +8,7 @@ import shutil
 import socket
 import subprocess
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
 
 from hjprox.evaluation.threads import thread_variables
@@ -24,9 +24,22 @@ _QUIET = {
     # Else Ray starts an idle Python for each core, whatever the number of workers.
     "RAY_prestart_worker_first_driver": "0",
     "RAY_enable_worker_prestart": "0",
+    # Else each node's log, which is printed when the node ends, is mostly tables of statistics.
+    "RAY_event_stats": "0",
 }
+# A raylet aborts unless each of its agents, a Python process, reports a port within 15 s, which a
+# busy machine can miss. It doesn't wait for an agent whose port is -1, but it does insist on a
+# process. This one does nothing until the raylet's end closes its input.
+_IDLE = "sh -c cat"
+_NO_DASHBOARD_AGENT = [
+    f"--dashboard_agent_command={_IDLE}",
+    "--dashboard_agent_listen_port=-1",
+    "--metrics-agent-port=-1",
+    "--metrics_export_port=-1",
+]
+_NO_RUNTIME_ENV_AGENT = [f"--runtime_env_agent_command={_IDLE}", "--runtime_env_agent_port=-1"]
 # Despite its name, this keeps Ray on loopback on Linux too.
-LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 # With a count given, Ray doesn't ask a cloud's metadata service about TPUs.
 NO_TPU = {"TPU": 0}
 # The store holds only black boxes and their params, and overflows to disk. Ray's own default is
@@ -37,10 +50,11 @@ _STORE_BYTES = range(100 << 20, 2 << 30)
 @contextmanager
 def contained(own_address: str) -> Iterator[None]:
     """Start or join Ray inside this, as the machine with that address."""
-    with environment(_QUIET):
+    with _environment(_QUIET):
         from ray._private import node, ray_constants, services
 
         with (
+            _raylet_flags(_NO_DASHBOARD_AGENT),
             # That process asks the metadata addresses of three clouds, even with no dashboard.
             _replaced(node.Node, "start_api_server", lambda *_, **__: None),
             # Ray finds its own address by connecting a socket to a public name server.
@@ -48,13 +62,25 @@ def contained(own_address: str) -> Iterator[None]:
             # Ray reads these on import, which the user may have done already.
             _replaced(ray_constants, "RAY_DISABLE_FAILURE_SIGNAL_HANDLER", True),
             _replaced(ray_constants, "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
-            environment(thread_variables(1)),
+            _environment(thread_variables(1)),
         ):
             yield
 
 
 @contextmanager
-def environment(settings: dict[str, str]) -> Iterator[None]:
+def embedded(show_output: bool) -> Iterator[None]:
+    """Start a private Ray inside this: on loopback, with only the processes that our actors use."""
+    with contained("127.0.0.1"), _environment(_LOOPBACK), ExitStack() as patches:
+        from ray._private.node import Node
+
+        patches.enter_context(_raylet_flags(_NO_RUNTIME_ENV_AGENT))
+        for name in ["start_monitor"] if show_output else ["start_monitor", "start_log_monitor"]:
+            patches.enter_context(_replaced(Node, name, lambda _: None))
+        yield
+
+
+@contextmanager
+def _environment(settings: dict[str, str]) -> Iterator[None]:
     """What Ray's processes inherit: these settings, and none of the service's own."""
     touched = [*settings, *(name for name in os.environ if name.startswith("HJPROX_"))]
     before = {name: os.environ.pop(name, None) for name in touched}
@@ -105,6 +131,19 @@ def embedded_processes() -> list["subprocess.Popen[bytes]"]:
 
     node: Any = worker.global_worker.node
     return [node.all_processes[name][0].process for name in ("gcs_server", "raylet")]
+
+
+def _raylet_flags(flags: list[str]) -> AbstractContextManager[None]:
+    from ray._private import services
+
+    start: Any = services.start_ray_process
+
+    def start_with_flags(command: list[str], process_type: str, *others: Any, **named: Any) -> Any:
+        # Of two flags with one name, the later counts.
+        extra = flags if process_type == "raylet" else []
+        return start([*command, *extra], process_type, *others, **named)
+
+    return _replaced(services, "start_ray_process", start_with_flags)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from time import monotonic
 from typing import Any
 
@@ -79,6 +79,8 @@ class Fleet:
         self._ray: Any = ray
         self._host = self._ray.remote(max_concurrency=THREADS, enable_task_events=False)(Host)
         self._size = size
+        # A layout takes time in proportion to workers times nodes, and seldom changes.
+        self._lay_out = lru_cache(maxsize=2)(lay_out)
         self._post = post
         self._on_loss = on_loss
         self._ids = itertools.count(1)
@@ -95,10 +97,10 @@ class Fleet:
 
     def adjust(self, nodes: Sequence[NodeStatus], wanted: list[Needs]) -> None:
         """Start and retire workers until they match the nodes and the jobs' needs."""
-        layout = lay_out(nodes, wanted, self._size)
+        layout = self._lay_out(tuple(nodes), tuple(wanted), self._size)
         if layout.left_out:
             turn = int(monotonic() / _TURN_SECONDS) % len(wanted)
-            layout = lay_out(nodes, wanted[turn:] + wanted[:turn], self._size)
+            layout = self._lay_out(tuple(nodes), (*wanted[turn:], *wanted[:turn]), self._size)
         pinned, plain = self._keep_or_retire(layout)
         missing: list[tuple[str | None, Needs]] = [*pinned.elements(), *[(None, PLAIN)] * plain]
         for node, needs in missing:

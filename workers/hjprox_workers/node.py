@@ -12,7 +12,8 @@ import socket
 import sys
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -67,19 +68,23 @@ def main() -> None:
         place = [f"--address={given.join}"]
     os.environ.update(_DEFAULTS | dict(os.environ))
     threading.Thread(target=_exit_with_raylet, daemon=True).start()
-    with contained(own_address):
+    with contained(own_address), _reserved_port(own_address) as agent_port:
         from ray.scripts.scripts import start
 
         default_cpus = 0 if given.head else usable_cpus()
+        cpus = default_cpus if given.cpus is None else given.cpus
         start.main(
             [
                 *place,
                 "--block",
                 f"--node-ip-address={own_address}",
-                f"--num-cpus={default_cpus if given.cpus is None else given.cpus}",
+                f"--num-cpus={cpus}",
                 f"--resources={json.dumps(NO_TPU | given.resources)}",
                 f"--object-store-memory={store_bytes()}",
-                "--dashboard-agent-listen-port=0",
+                # It relays what black boxes print.
+                f"--include-log-monitor={cpus > 0}",
+                # Told the port, the raylet doesn't abort if this agent is slow to start.
+                f"--runtime-env-agent-port={agent_port}",
                 *others,
             ]
         )
@@ -94,6 +99,15 @@ def _await_head(head: str) -> str:
             if said != (said := str(error)):
                 print(f"{error}. Waiting for it.", file=sys.stderr, flush=True)
             time.sleep(_RETRY_SECONDS)
+
+
+@contextmanager
+def _reserved_port(address: str) -> Iterator[int]:
+    """A port that the kernel hands to nobody, and on which whoever names it may listen."""
+    with socket.socket(socket.AF_INET6 if ":" in address else socket.AF_INET) as holder:
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        holder.bind((address, 0))
+        yield holder.getsockname()[1]
 
 
 def _make_token() -> None:

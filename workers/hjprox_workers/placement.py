@@ -65,7 +65,8 @@ def lay_out(nodes: Sequence[NodeStatus], wanted: Sequence[Needs], workers: int |
     dealt: list[tuple[str, Needs]] = []
     turns = [needs for needs in wanted if shortfall(needs, nodes) is None]
     possible = set(turns)
-    while turns and len(dealt) < limit:
+    # Ray places plain workers, so they are dealt only to take their share from the others.
+    while turns and len(dealt) < limit and possible != {PLAIN}:
         needs = turns.pop(0)
         reserved = plain if needs == PLAIN else needs
         fitting = [node for node, left in free.items() if _fits(reserved, left)]
@@ -87,7 +88,7 @@ def lay_out(nodes: Sequence[NodeStatus], wanted: Sequence[Needs], workers: int |
         plain=min(limit - pinned.total(), sum(room.values())),
         plain_cpu=plain_cpu,
         room=room,
-        left_out=bool(possible - {needs for _, needs in dealt}),
+        left_out=len(possible) > 1 and possible != {needs for _, needs in dealt},
     )
 
 

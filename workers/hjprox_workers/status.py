@@ -1,6 +1,6 @@
 """A snapshot of the pool, for operators."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 
@@ -8,7 +8,7 @@ from typing import Literal
 class NodeStatus:
     id: str
     address: str
-    resources: dict[str, float]
+    resources: dict[str, float] = field(hash=False)
 
 
 @dataclass(frozen=True, slots=True)
