@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 
-from hjprox import BlackBox, BlackBoxError
+from hjprox import L1, BlackBox, BlackBoxError, Problem, solve
 
 PATIENT = 120
 
@@ -38,6 +38,26 @@ def test_a_hang_inside_c_is_killed_with_its_children_and_the_next_call_works(cal
     assert "timed out after 2 s" in call(box, [1]).errors[0]
     assert [is_running(int(pid)) for pid in record.read_text().split()] == [False] * 3
     assert call(box, [0]).values[0, 0] == 0
+
+
+def test_a_run_goes_on_past_a_hang_and_a_crash_to_the_right_answer(tmp_path):
+    def fragile(x):
+        if x.any() and not (tmp_path / "hung").exists():
+            (tmp_path / "hung").touch()
+            ctypes.PyDLL(None).sleep(600)
+        if x.any():
+            if not (tmp_path / "fatal").exists():
+                (tmp_path / "fatal").write_bytes(x.tobytes())
+            if (tmp_path / "fatal").read_bytes() == x.tobytes():
+                ctypes.string_at(0)
+        return 0.5 * np.sum((x - [3, 0.5]) ** 2)
+
+    problem = Problem(shape=2, terms=[BlackBox(fragile, timeout=3), L1()])
+    result = solve(problem, seed=0, max_evaluations=500)
+    np.testing.assert_allclose(result.x, [2, 0], atol=1e-3)
+    reports = "".join(failure.message for failure in result.failures)
+    assert result.failed_evaluations == 2
+    assert "timed out" in reports and "Segmentation fault" in reports
 
 
 def test_set_up_does_not_count_against_the_timeout(call):
