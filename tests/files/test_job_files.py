@@ -161,3 +161,24 @@ def test_saved_results_hold_the_run(tmp_path):
     with pytest.raises(FileError, match="must end in"):
         save_result(result, tmp_path / "r.xlsx")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["r.csv", "r.json", "r.npz"]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "complaint"),
+    [
+        ("job.json", '{"problem": {},\n}', "line 2, column 1: .*no comma after the last"),
+        ("job.json", '// mine\n{"problem": {}}', "line 1, column 1: JSON has no comments"),
+        ("job.json", " \n", "the file is empty"),
+        ("job.yaml", "name:\xa0x\nproblem: {}", "line 1 has a no-break space"),
+        ("job.yaml", "name: x\npro\x00blem: {}", "line 2 holds a zero byte"),
+    ],
+)
+def test_slips_of_editing_are_named(tmp_path, name, content, complaint):
+    (tmp_path / name).write_bytes(content.encode())
+    with pytest.raises(FileError, match=complaint):
+        load_job(tmp_path / name)
+
+
+def test_a_script_as_windows_saves_it(load, tmp_path):
+    (tmp_path / "SIM.PY").write_bytes("def f(x):\r\n    return 'é'\r\n".encode("utf-16"))
+    assert load("{kind: black_box, function: SIM.PY:f}").problem.terms[0].function(0) == "é"

@@ -40,9 +40,16 @@ def decode(data: bytes, encoding: str | None = None, names: Sequence[str] = ()) 
     except UnicodeError as error:
         raise FileError(f"the file isn't valid {encoding}: {error}") from None
     text = text.lstrip("\ufeff").rstrip(_END_OF_FILE_PADDING)
+    text = re.sub(r"\r(?:\r*\n)?", "\n", text)
     if "\x00" in text:
-        raise FileError("this is a binary file, not text")
-    return re.sub(r"\r+\n|\r", "\n", text)
+        raise FileError(
+            f"line {line_of(text, chr(0))} holds a zero byte, which plain text never does"
+        )
+    return text
+
+
+def line_of(text: str, part: str) -> int:
+    return text.count("\n", 0, text.index(part)) + 1
 
 
 def unicode_encoding(data: bytes) -> str | None:

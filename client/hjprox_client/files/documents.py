@@ -7,10 +7,12 @@ from typing import Any
 
 import yaml
 
+from hjprox_client.files.decoding import line_of
 from hjprox_client.files.errors import FileError
 
 # Aliases can make a few lines stand for billions of values. Arrays this large belong in files.
 _MOST_ALIASED_VALUES = 1_000_000
+_NO_BREAK_SPACE = "\xa0"
 _TAG = "tag:yaml.org,2002:"
 _INTEGER = re.compile(r"[-+]?[0-9]+(_[0-9]+)*$")
 _FLOAT = re.compile(
@@ -64,7 +66,7 @@ def parse_document(text: str, *, is_json: bool) -> Any:
             return json.loads(text, object_pairs_hook=_unique_keys)
         return yaml.load(text, _Loader)
     except json.JSONDecodeError as error:
-        raise FileError(_at(text, error.lineno, error.colno, error.msg)) from None
+        raise FileError(_at(text, error.lineno, error.colno, _json_complaint(error))) from None
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         complaint = ", ".join(filter(None, [error.context, error.problem]))
@@ -79,6 +81,15 @@ def parse_document(text: str, *, is_json: bool) -> Any:
         raise FileError(str(error)) from None
 
 
+def _json_complaint(error: json.JSONDecodeError) -> str:
+    before, after = error.doc[: error.pos].rstrip(), error.doc[error.pos :]
+    if after.startswith(("/", "#")):
+        return "JSON has no comments; YAML does"
+    if before.endswith(",") and after.startswith(("}", "]")):
+        return "JSON allows no comma after the last item"
+    return error.msg
+
+
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     mapping = dict(pairs)
     if len(mapping) < len(pairs):
@@ -90,4 +101,6 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _at(text: str, line: int, column: int, complaint: str) -> str:
     found = "".join(text.split("\n")[line - 1 : line])[column - 1 : column]
     culprit = f" (found {found!r})" if found and repr(found) not in complaint else ""
+    if _NO_BREAK_SPACE in text:
+        culprit += f"; line {line_of(text, _NO_BREAK_SPACE)} has a no-break space, not a plain one"
     return f"line {line}, column {column}: {complaint}{culprit}"

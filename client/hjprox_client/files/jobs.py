@@ -17,7 +17,7 @@ from hjprox_client.files.documents import parse_document
 from hjprox_client.files.errors import FieldPath, FileError, blaming, explain, field_name
 from hjprox_client.files.scripts import Scripts
 
-_SCRIPT = re.compile(r"(?P<file>.+\.py)(:(?P<name>[\w.]*))?")
+_SCRIPT = re.compile(r"(?P<file>.+\.py)(:(?P<name>[\w.]*))?", re.IGNORECASE)
 _RELATIVE_WORD = re.compile(r"\.\.?[/\\]")
 _MATRIX_FIELDS = ("operator", "matrix")
 _FUNCTION_FIELDS = ("function", "gradient")
@@ -64,7 +64,9 @@ def load_job(path: str | PathLike[str]) -> JobFile:
 
 def _read_document(path: Path) -> Any:
     content = path.read_bytes()
-    data = parse_document(decode(content), is_json=path.suffix.lower() == ".json")
+    if not (text := decode(content)).strip():
+        raise FileError("the file is empty")
+    data = parse_document(text, is_json=path.suffix.lower() == ".json")
     # Comments may be in any code page, but a value would have to be guessed at.
     if unicode_encoding(content) is None and not str(data).isascii():
         raise FileError("a value is written in an unknown code page; save the file as UTF-8")

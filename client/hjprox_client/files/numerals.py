@@ -26,6 +26,7 @@ def _pattern(mark: str, other: str) -> re.Pattern[str]:
 
 
 _PATTERNS: dict[Mark, re.Pattern[str]] = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {m: re.compile(rf"[+-]?\d+(?:[{m}]\d*)?(?:[eE][+-]?\d+)?", re.ASCII) for m in _PATTERNS}
 _TO_PYTHON = {
     ".": str.maketrans("dD", "ee", ", '"),
     ",": str.maketrans("dD,", "ee.", ". '"),
@@ -47,6 +48,13 @@ def readings(cell: str) -> Readings:
     if not found and _INFINITY.fullmatch(cell):
         return dict.fromkeys(_PATTERNS, float(cell.replace("\u221e", "inf")))
     return found
+
+
+def read_plain(cells: list[str], mark: Mark) -> list[float] | None:
+    """The values, if all are written as a program writes them. This is the quick way."""
+    if not all(map(_PLAIN[mark].fullmatch, cells)):
+        return None
+    return [float(cell.replace(",", ".")) for cell in cells]
 
 
 def _ascii_form(character: str) -> str:

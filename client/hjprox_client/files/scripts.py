@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Any
 
 from hjprox.model import unknown
+from hjprox_client.files.decoding import decode
 from hjprox_client.files.errors import FileError, blaming
 
 
@@ -27,7 +28,8 @@ class Scripts:
             for part in name.split("."):
                 if not hasattr(found, part):
                     public = [n for n in dir(found) if n[0] != "_" and callable(getattr(found, n))]
-                    raise FileError(unknown("function", part, public))
+                    nothing = f"there is no {part!r}, nor any other function"
+                    raise FileError(unknown("function", part, public) if public else nothing)
                 found = getattr(found, part)
             if not callable(found):
                 raise FileError(f"{name} is of type {type(found).__name__}, and can't be called")
@@ -35,7 +37,9 @@ class Scripts:
 
 
 def _run(path: Path) -> ModuleType:
-    source = path.read_bytes()
+    content = path.read_bytes()
+    # Python reads any encoding that a file declares, but not the UTF-16 that PowerShell writes.
+    source = decode(content) if b"\x00" in content else content
     # A file called signal.py must not take the place of the standard library's.
     name = path.stem if path.stem.isidentifier() else "script"
     while name in sys.modules or name in sys.stdlib_module_names:

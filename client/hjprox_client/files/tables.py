@@ -12,7 +12,7 @@ from hjprox.model import unknown
 from hjprox_client.files.cells import Row
 from hjprox_client.files.decoding import plain_name
 from hjprox_client.files.errors import FileError
-from hjprox_client.files.numerals import Mark, is_missing, readings
+from hjprox_client.files.numerals import Mark, is_missing, read_plain, readings
 
 Column = str | int
 
@@ -85,11 +85,15 @@ class Table:
         return found[0]
 
     def _read_column(self, index: int) -> list[float]:
-        cells = [readings(_cell(row, index)) for row in self.rows]
+        texts = [_cell(row, index) for row in self.rows]
+        telling = (next(iter(cell)) for cell in map(readings, texts) if len(cell) == 1)
+        mark = self.decimal or next(telling, None)
+        if mark and (values := read_plain(texts, mark)):
+            return values
+        cells = [readings(text) for text in texts]
         for row, cell in zip(self.rows, cells, strict=True):
             if not cell:
                 raise self._no_number(row, index)
-        mark = self.decimal or next((next(iter(c)) for c in cells if len(c) == 1), None)
         if mark is None:
             doubtful = [r for r, c in zip(self.rows, cells, strict=True) if c["."] != c[","]]
             mark = self._decimal_elsewhere if doubtful else "."
