@@ -30,6 +30,9 @@ def plot_result(result: Result) -> Figure:
     figure, (solution, objective, residual) = plt.subplots(
         1, 3, figsize=(3 * width, height), layout="constrained"
     )
+    if "inline" in plt.get_backend():
+        # A notebook shows a cell's value and then each open figure, which would make two of it.
+        vars(figure)["_repr_mimebundle_"] = lambda **_: plt.close(figure)
     figure.suptitle(f"{result.status.value}: objective {result.fun:.8g}")
     _draw_solution(solution, result.x)
 

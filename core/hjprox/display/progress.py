@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
+import threading
 import time
 from typing import TYPE_CHECKING, Any, Self
 
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 _FIRST_GAP_SECONDS = 1.0
 _LONGEST_GAP_SECONDS = 60.0
 _GAP_GROWTH = 1.5
+# A batch may take minutes, and a bar whose clock stands still looks hung.
+_TICK_SECONDS = 1.0
 _BAR_FORMAT = "{percentage:3.0f}%|{bar}| {elapsed} {desc}"
 
 
@@ -26,7 +29,7 @@ class ProgressBar:
     A run ends at its tolerance or at a budget, so the bar shows whichever is nearest.
     """
 
-    def __init__(self, options: Options | None = None) -> None:
+    def __init__(self, options: Options) -> None:
         self._options = options
         self._bar: Any = None
         self._unshown: Progress | None = None
@@ -34,16 +37,19 @@ class ProgressBar:
         self._started = time.monotonic()
         self._next_line = self._started
         self._gap = _FIRST_GAP_SECONDS
+        self._closed = threading.Event()
+        self._clock = threading.Thread(target=self._tick, name="progress bar", daemon=True)
 
     def __enter__(self) -> Self:
         if _in_notebook() or (sys.stderr is not None and sys.stderr.isatty()):
             self._bar = _open_bar()
+            self._clock.start()
         return self
 
     def __call__(self, progress: Progress) -> None:
         if self._bar is not None:
-            self._bar.set_description_str(describe_progress(progress), refresh=False)
-            self._bar.n = max(self._bar.n, self._fraction(progress))
+            self._bar.set_description_str(describe_progress(progress, brief=True), refresh=False)
+            self._bar.n = self._fraction(progress)
             self._bar.update(0)
         elif time.monotonic() >= self._next_line:
             self._write_line(progress)
@@ -52,9 +58,16 @@ class ProgressBar:
 
     def __exit__(self, *exception: object) -> None:
         if self._bar is not None:
+            self._closed.set()
+            self._clock.join()
             self._bar.close()
         elif self._unshown is not None:
             self._write_line(self._unshown)
+
+    def _tick(self) -> None:
+        while not self._closed.wait(_TICK_SECONDS):
+            # A Ctrl-C in the middle of a redraw leaves tqdm's lock taken.
+            self._bar.refresh(nolock=True)
 
     def _write_line(self, progress: Progress) -> None:
         print(describe_progress(progress), file=sys.stderr, flush=True)
@@ -64,8 +77,6 @@ class ProgressBar:
 
     def _fraction(self, progress: Progress) -> float:
         options = self._options
-        if options is None:
-            return 0.0
         budgets = [
             (progress.evaluations, options.max_evaluations),
             (progress.iteration, options.max_iterations),

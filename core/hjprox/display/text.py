@@ -11,19 +11,19 @@ if TYPE_CHECKING:
     from hjprox.result import Plan, PlannedTerm, Progress, Result
 
 # Past this many entries, `x` is shown by its corners, so that a result fits one screen.
-_MOST_ENTRIES = 40
+MOST_ENTRIES = 100
 _LINE_WIDTH = 88
 _LABEL_WIDTH = 9
 
 
-def describe_result(result: Result) -> str:
+def describe_result(result: Result, most_entries: int = MOST_ENTRIES) -> str:
     fun = f"{result.fun:.10g}"
     if result.standard_error > 0:
         fun += f" +/- {result.standard_error:.2g}"
     x = np.array2string(
         result.x,
         precision=6,
-        threshold=_MOST_ENTRIES,
+        threshold=most_entries,
         max_line_width=_LINE_WIDTH - _LABEL_WIDTH,
     )
     rows = [
@@ -44,7 +44,10 @@ def describe_result(result: Result) -> str:
         *(("warning", warning) for warning in result.warnings),
     ]
     if result.failures:
-        rows.append(("failure", result.failures[0].message.strip().rpartition("\n")[2]))
+        first = result.failures[0]
+        point = np.array2string(first.point, precision=6, threshold=most_entries)
+        cause = first.message.strip().rpartition("\n")[2]
+        rows.append(("failure", f"term {first.term} at {point}\n{cause}"))
     indent = "\n" + " " * (_LABEL_WIDTH + 2)
     return "\n".join(
         f"{label:>{_LABEL_WIDTH}}: " + text.replace("\n", indent) for label, text in rows
@@ -64,13 +67,13 @@ def _use(term: PlannedTerm) -> str:
     return f"{term.role}, sampled{blocks}, {term.evaluations_per_batch:,} evaluations a batch"
 
 
-def describe_progress(progress: Progress) -> str:
+def describe_progress(progress: Progress, *, brief: bool = False) -> str:
     """The figures of one row of the history, less those that aren't known yet."""
-    parts = [f"iteration {progress.iteration:,}"]
+    parts = [] if brief and progress.evaluations else [f"iteration {progress.iteration:,}"]
     if progress.evaluations:
         parts.append(f"{progress.evaluations:,} evaluations")
     if math.isfinite(progress.objective):
-        parts.append(f"objective {progress.objective:.8g}")
+        parts.append(f"objective {progress.objective:.{6 if brief else 8}g}")
     if math.isfinite(progress.residual):
         parts.append(f"residual {progress.residual:.1e}")
     return ", ".join(parts)
