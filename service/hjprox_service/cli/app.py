@@ -29,6 +29,7 @@ for command in (
     jobs.cancel,
     jobs.resume,
     jobs.delete,
+    operate.backup,
 ):
     app.command()(command)
 app.add_typer(operate.token, name="token")

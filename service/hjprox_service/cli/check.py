@@ -69,12 +69,10 @@ def _probe(job: "JobFile", objectives: Path | None) -> "list[Probe]":
     from hjprox_service.cli.probe import probe_black_boxes
     from hjprox_service.cli.running import users_output_aside
 
-    if objectives:
-        sys.path.insert(0, str(objectives.absolute()))
     if sys.stderr.isatty() and any(isinstance(term, BlackBox) for term in job.problem.terms):
         complain("\nTrying each black box...")
     with users_output_aside():
-        return list(probe_black_boxes(job.problem, job.options))
+        return list(probe_black_boxes(job.problem, job.options, objectives))
 
 
 def _describe_probe(probe: "Probe") -> str:

@@ -8,6 +8,8 @@ from hjprox import Options, Plan
 
 # The batches that runs take to converge: the quick and the slow end of our costly benchmarks.
 _TYPICAL_BATCHES = (20, 200)
+# About what the solver and the trip to the workers add to a batch, with up to 100 unknowns.
+_SOLVER_SECONDS = 0.05
 
 
 class Forecast(BaseModel):
@@ -21,7 +23,7 @@ class Forecast(BaseModel):
 
 def forecast(plan: Plan, options: Options, costs: dict[int, float], workers: int) -> Forecast:
     """`costs` holds the seconds of one evaluation, for each term that is a black box."""
-    batch_seconds = sum(
+    batch_seconds = _SOLVER_SECONDS + sum(
         math.ceil(term.evaluations_per_batch / workers) * costs.get(term.term, 0.0)
         for term in plan.terms
     )
@@ -29,7 +31,7 @@ def forecast(plan: Plan, options: Options, costs: dict[int, float], workers: int
     allowed = min(
         (options.max_evaluations or math.inf) / size,
         options.max_iterations or math.inf,
-        (options.max_seconds or math.inf) / batch_seconds if batch_seconds else math.inf,
+        (options.max_seconds or math.inf) / batch_seconds,
     )
     few, many = (min(batches, allowed) for batches in _TYPICAL_BATCHES)
     return Forecast(

@@ -108,8 +108,11 @@ def watch(job: p.JobId, output: p.Output = None, url: p.Url = None, json: p.Json
 def result(job: p.JobId, output: p.Output = None, url: p.Url = None, json: p.Json = False) -> None:
     """Print a job's result, or its best point so far."""
     from hjprox_client import Client
+    from hjprox_client.files.results import check_destination
     from hjprox_service.cli.running import find_job, report
 
+    if output:
+        check_destination(output)
     with Client(url) as client:
         raise Exit(report(find_job(client, job), output, json))
 

@@ -4,6 +4,7 @@ import json
 import re
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, TextIO
 
 # Job names and tracebacks come from other people, and must not steer the terminal.
@@ -25,7 +26,9 @@ def say(text: str) -> None:
 
 
 def complain(text: str) -> None:
-    _write(sys.stderr, text)
+    # A terminal that has hung up must not keep a result from being saved.
+    with suppress(OSError):
+        _write(sys.stderr, text)
 
 
 def print_json(data: Any) -> None:

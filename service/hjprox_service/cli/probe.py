@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from pydantic import BaseModel
@@ -11,6 +12,7 @@ from hjprox.arrays import Array
 from hjprox.evaluation.local import LocalEvaluator
 from hjprox.evaluation.protocol import Outcome, Slice
 from hjprox.operators import bind
+from hjprox.setup import starting_point
 
 # The start comes this many times, to show noise, and then as many other points as these.
 _REPEATS = 3
@@ -36,9 +38,11 @@ class Probe(BaseModel):
     warnings: list[str]
 
 
-def probe_black_boxes(problem: Problem, options: Options) -> Iterator[Probe]:
+def probe_black_boxes(
+    problem: Problem, options: Options, objectives: Path | None
+) -> Iterator[Probe]:
     points = _points(problem, options)
-    with LocalEvaluator() as evaluator:
+    with LocalEvaluator(objectives=objectives) as evaluator:
         for index, term in enumerate(problem.terms):
             if isinstance(term, BlackBox):
                 box = term.model_copy(update={"timeout": term.timeout or _NO_TIME_LIMIT})
@@ -51,8 +55,7 @@ def probe_black_boxes(problem: Problem, options: Options) -> Iterator[Probe]:
 
 
 def _points(problem: Problem, options: Options) -> list[Array]:
-    given = options.warm_start.x if options.warm_start else problem.x0
-    start = np.zeros(problem.shape) + (0.0 if given is None else given)
+    start = np.broadcast_to(starting_point(problem, options), problem.shape)
     steps = np.random.default_rng(0).standard_normal((_NEIGHBOURS, *problem.shape))
     scale = 1.0 if problem.scale is None else problem.scale
     return [*[start] * _REPEATS, *(start + _NEIGHBOUR_DISTANCE * scale * steps)]

@@ -4,16 +4,16 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from hjprox import Options, Result
 from hjprox.display.progress import ProgressBar
-from hjprox.display.text import describe_result
+from hjprox.display.text import MOST_ENTRIES, describe_result
 from hjprox_client import Client, ConflictError, Job, JobState, NotFoundError
-from hjprox_client.files import JobFile, load_job, save_result
+from hjprox_client.files import FileError, JobFile, load_job, save_result
 from hjprox_service.cli.exits import CommandError, ExitCode, for_status
 from hjprox_service.cli.output import complain, print_json, say
 
@@ -28,7 +28,8 @@ def users_output_aside() -> Iterator[None]:
     original = os.dup(1)
     os.dup2(2, 1)
     try:
-        yield
+        with redirect_stdout(sys.stderr):
+            yield
     finally:
         sys.stdout.flush()
         os.dup2(original, 1)
@@ -64,6 +65,8 @@ def follow(job: Job) -> None:
     """Show progress until the job ends."""
     if job.state.ended:
         return
+    if job.state is JobState.QUEUED and (reason := job.refresh().message):
+        complain(reason)
     known = {k: v for k, v in job.info.options.items() if k in Options.model_fields}
     with ProgressBar(Options(**known)) as bar:
         for row in job.follow(after=max(job.info.history_rows - 1, 0)):
@@ -80,19 +83,24 @@ def report(job: Job, output: Path | None, as_json: bool) -> ExitCode:
             print_json({"job": info.id, "status": info.state, "message": info.message})
         complain(f"Job {info.id} is {info.state}, and has no result. {info.message}".rstrip())
         return ExitCode.FAILED if info.state is JobState.FAILED else ExitCode.UNCONVERGED
-    # Printed first, so that a disk that has filled up during the run doesn't lose it.
-    _print_result(job, result, as_json)
+    try:
+        if output:
+            save_result(result, output)
+    except FileError as error:
+        # The disk may have filled during the run, and this may be the only copy.
+        _print_result(job, result, as_json, result.x.size)
+        complain(f"error: {error}")
+        return ExitCode.FAILED
+    _print_result(job, result, as_json, MOST_ENTRIES)
     if output:
-        save_result(result, output)
         complain(f"Saved {output}.")
     return for_status(result.status)
 
 
-def _print_result(job: Job, result: Result, as_json: bool) -> None:
+def _print_result(job: Job, result: Result, as_json: bool, most_entries: int) -> None:
     if as_json:
         print_json({"job": job.id, **result.model_dump(mode="json")})
         return
-    say(describe_result(result))
-    if result.failures:
-        first = result.failures[0]
-        complain(f"\nThe first failure, of term {first.term} at {first.point}:\n{first.message}")
+    say(describe_result(result, most_entries))
+    if result.failures and result.failures[0].message not in result.message:
+        complain(f"\nThe first failure:\n{result.failures[0].message}")

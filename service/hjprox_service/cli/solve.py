@@ -1,5 +1,6 @@
 """`hjprox solve`: one job from file to answer."""
 
+import math
 import os
 import signal
 from contextlib import ExitStack
@@ -42,6 +43,7 @@ def solve(
 
     With no service up, it starts one for this job alone. Ctrl-C gives the best point so far.
     """
+    from hjprox.display.text import MOST_ENTRIES
     from hjprox_client.files.results import check_destination
     from hjprox_service.cli.running import follow, read_job, report, send
 
@@ -57,11 +59,15 @@ def solve(
         check_destination(output)
     if evaluations:
         check_destination(evaluations, p.EVALUATION_FORMATS)
-    # A batch scheduler ends a job that is out of time with SIGTERM.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    settings = p.given(workers=workers, objectives=objectives, data_dir=data_dir)
+    private = _needs_own_service(url, settings)
     with ExitStack() as stack:
-        settings = p.given(workers=workers, objectives=objectives, data_dir=data_dir)
-        job = send(_connect(stack, url, settings), request)
+        _interrupt_on_signals(stack)
+        job = send(_connect(stack, url, settings if private else None), request)
+        abridged = math.prod(request.problem.shape) > MOST_ENTRIES and not json
+        if private and abridged and not (output or data_dir):
+            # The store goes with the service, and with it the only whole copy of the answer.
+            output = Path(f"result-{job.id}.json")
         interrupted = False
         try:
             complain(f"Job {job.id}. {job.info.plan.summary}")
@@ -78,17 +84,32 @@ def solve(
     raise Exit(ExitCode.INTERRUPTED if interrupted else code)
 
 
-def _connect(stack: ExitStack, url: str | None, settings: dict[str, Any]) -> "Client":
-    from hjprox_client import Client, find_local_service
+def _interrupt_on_signals(stack: ExitStack) -> None:
+    """Treat a batch scheduler's SIGTERM, and a closed terminal, as Ctrl-C. `nohup` still holds."""
+    for name in ("SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number and signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, signal.default_int_handler)
+            stack.callback(signal.signal, number, signal.SIG_DFL)
+
+
+def _needs_own_service(url: str | None, settings: dict[str, Any]) -> bool:
+    from hjprox_client import find_local_service
 
     if url and settings:
         flag = next(iter(settings)).replace("_", "-")
         raise CommandError(f"--{flag} sets up a service of its own, so it can't go with --url")
-    if not settings and (url or os.environ.get("HJPROX_URL") or find_local_service()):
+    return bool(settings) or not (url or os.environ.get("HJPROX_URL") or find_local_service())
+
+
+def _connect(stack: ExitStack, url: str | None, settings: dict[str, Any] | None) -> "Client":
+    from hjprox_client import Client
+
+    if settings is None:
         return stack.enter_context(Client(url))
 
     from hjprox_service.server import temporary_service
 
     complain("Starting a service for this job.")
-    service = stack.enter_context(temporary_service(**{"workers": None, **settings}))
+    service = stack.enter_context(temporary_service(**settings))
     return stack.enter_context(Client(service.url, token=service.token))
