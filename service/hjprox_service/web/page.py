@@ -12,12 +12,15 @@ from starlette.types import Scope
 
 _STATIC = Path(__file__).with_name("static")
 _PLOTLY = "plotly.min.js"
-# Plotly adds an empty style element, and fills it through the CSS object model.
+# The only inline styles that Plotly writes are the empty one, which it then fills through the CSS
+# object model, and the one that keeps an image's pixels sharp. These are their hashes.
 _EMPTY_STYLE = "'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='"
+_SHARP_PIXELS = "'sha256-AR/cKIZjWPcPmBUPDA6oti9XBiTbJvz0Cro2J1VzzS8='"
 _POLICY = (
     "default-src 'none'",
     "script-src 'self'",
     f"style-src 'self' {_EMPTY_STYLE}",
+    f"style-src-attr 'unsafe-hashes' {_EMPTY_STYLE} {_SHARP_PIXELS}",
     # Plotly draws an image as a data URL.
     "img-src 'self' data:",
     "connect-src 'self'",

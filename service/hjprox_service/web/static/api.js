@@ -2,8 +2,8 @@
 
 const TOKEN_KEY = "hjprox-token";
 const POLL_MS = 1000;
-// A refresh that is slow, as for a large image, is followed by a rest this many times as long.
-const REST_FACTOR = 3;
+// A slow refresh, as for a large image, is followed by a rest as long as itself, up to this.
+const LONGEST_REST_MS = 5000;
 
 export class ApiError extends Error {
   constructor(status, message) {
@@ -87,9 +87,10 @@ export function keepFresh(refresh, signal) {
         }
       }
       if (wanted) continue;
+      const rest = Math.min(Math.max(POLL_MS, performance.now() - started), LONGEST_REST_MS);
       await new Promise((resolve) => {
         wake = resolve;
-        setTimeout(resolve, Math.max(POLL_MS, REST_FACTOR * (performance.now() - started)));
+        setTimeout(resolve, rest);
       });
     }
   })();

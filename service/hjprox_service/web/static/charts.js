@@ -1,4 +1,4 @@
-// A job's charts. Plotly is large, so it is loaded only when the first is drawn.
+// A job's charts. Plotly is large, so it is loaded only when a job is opened.
 
 import { plural, precise } from "./format.js";
 
@@ -14,13 +14,14 @@ const CONFIG = { displayModeBar: false, responsive: true, showTips: false };
 
 let loading;
 
-function loadPlotly() {
+export function loadPlotly() {
   loading ??= new Promise((resolve, reject) => {
     const script = Object.assign(document.createElement("script"), { src: "static/plotly.min.js" });
     script.onload = resolve;
     script.onerror = () => {
       loading = undefined;
-      reject(new Error("The charts didn't load."));
+      script.remove();
+      reject();
     };
     document.head.append(script);
   });
@@ -33,8 +34,9 @@ function draw(node, label, trace, { xaxis, yaxis, ...layout }) {
   const axis = {
     gridcolor: colour("line"),
     zerolinecolor: colour("line"),
-    exponentformat: "power",
+    exponentformat: "e",
     automargin: true,
+    ticklabelstandoff: 4,
     // On a touch screen, a drag must scroll the page.
     fixedrange: matchMedia("(pointer: coarse)").matches,
   };
@@ -56,10 +58,17 @@ function draw(node, label, trace, { xaxis, yaxis, ...layout }) {
   );
 }
 
-function drawHistory(node, history, field, counter, { log, level }) {
+function drawHistory(node, history, field, counter, { log, level, fromZero }) {
   const y = history.map((row) => (log && !(row[field] > 0) ? null : row[field]));
   const known = y.filter((value) => value != null);
-  const decades = Math.log10(Math.max(...known, level ?? 0) / Math.min(...known, level ?? Infinity));
+  const marks = level ? [...known, level] : known;
+  const [low, high] = [Math.floor(Math.log10(Math.min(...marks))), Math.ceil(Math.log10(Math.max(...marks)))];
+  // Whole powers of ten, and at least two of them, so that a flat line still has a scale.
+  const logAxis = {
+    type: "log",
+    dtick: Math.max(1, Math.ceil((high - low) / 5)),
+    autorangeoptions: { include: [10 ** low, 10 ** Math.max(high, low + 1)] },
+  };
   const unit = counter === "iteration" ? "iterations" : counter;
   const dashed = { color: colour("good"), width: 1, dash: "dash" };
   return draw(
@@ -73,11 +82,7 @@ function drawHistory(node, history, field, counter, { log, level }) {
     },
     {
       xaxis: { title: { text: unit, standoff: 4 }, rangemode: "tozero" },
-      yaxis: {
-        type: log ? "log" : "linear",
-        dtick: log && decades > 1 ? Math.ceil(decades / 5) : undefined,
-        autorangeoptions: level ? { include: level } : undefined,
-      },
+      yaxis: log && marks.length ? logAxis : { type: "linear", rangemode: fromZero ? "tozero" : "normal" },
       shapes: level ? [{ type: "line", xref: "paper", x0: 0, x1: 1, y0: level, y1: level, line: dashed }] : [],
     },
   );
@@ -117,8 +122,6 @@ function drawSolution(node, shape, x) {
 }
 
 export async function drawCharts(parts, job, history, x) {
-  await loadPlotly();
-  if (!parts.charts.isConnected) return;
   const sampled = job.plan.estimator !== null;
   const counter = sampled ? "evaluations" : "iteration";
   const objectives = history.map((row) => row.objective).filter((value) => value != null);
@@ -132,7 +135,7 @@ export async function drawCharts(parts, job, history, x) {
   await drawHistory(parts.residualChart, history, "residual", counter, { log: true, level: job.options.tolerance });
   if (sampled) {
     await drawHistory(parts.deltaChart, history, "delta", counter, { log: true });
-    await drawHistory(parts.samplesChart, history, "effective_samples", counter, {});
+    await drawHistory(parts.samplesChart, history, "effective_samples", counter, { fromZero: true });
   }
 }
 

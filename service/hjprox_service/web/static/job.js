@@ -1,7 +1,7 @@
 // One job, live.
 
 import { download, get, getJob, keepFresh, post } from "./api.js";
-import { drawCharts, removeCharts } from "./charts.js";
+import { drawCharts, loadPlotly, removeCharts } from "./charts.js";
 import { action, announce, element, fill, instantiate, list } from "./dom.js";
 import { count, date, duration, plural, precise, rough } from "./format.js";
 import { isActive, secondsLeft, showState, tightestBudget } from "./progress.js";
@@ -17,7 +17,8 @@ export function jobView(id, signal) {
   const path = `v1/jobs/${id}`;
   let job;
   let history = [];
-  let drawn;
+  let shown;
+  let plotting = "wanted";
 
   const refreshNow = keepFresh(async () => {
     try {
@@ -29,8 +30,9 @@ export function jobView(id, signal) {
     }
     if (signal.aborted) return;
     showJob(parts, job, history);
-    const version = [job.state, job.history_rows, job.failed_evaluations].join();
-    if (version === drawn) return;
+    if (plotting === "wanted") loadCharts();
+    const version = [job.state, job.history_rows, job.failed_evaluations, plotting].join();
+    if (version === shown) return;
     const [page, result] = await Promise.all([
       get(`${path}/history?points=${HISTORY_POINTS}`),
       get(`${path}/result?history=false`).catch((error) => {
@@ -40,9 +42,16 @@ export function jobView(id, signal) {
     history = page.rows;
     if (!result || signal.aborted) return;
     showResult(parts, result);
-    await drawCharts(parts, job, history, result.x);
-    drawn = version;
+    if (plotting === "ready" && history.length) await drawCharts(parts, job, history, result.x);
+    shown = version;
   }, signal);
+
+  // The figures stay live while the library loads.
+  async function loadCharts() {
+    plotting = "loading";
+    plotting = await loadPlotly().then(() => "ready", () => "wanted");
+    if (plotting === "ready") refreshNow();
+  }
 
   const onClick = (button, work) => (button.onclick = action(parts.error, work));
   onClick(parts.cancel, () => post(`${path}/cancel`).then(refreshNow));

@@ -29,7 +29,8 @@ export function jobsView(signal) {
     const before = (cursors.length - 1) * PAGE_SIZE;
     const range = `${count(before + 1)}–${count(before + page.jobs.length)} of ${count(page.total)}`;
     fill(parts, { range: page.jobs.length ? range : "" });
-    parts.empty.hidden = page.jobs.length > 0;
+    parts.empty.hidden = page.jobs.length > 0 || query.size > 0;
+    parts.noMatch.hidden = page.jobs.length > 0 || query.size === 0;
     parts.newer.hidden = parts.older.hidden = !before && !next;
     parts.newer.disabled = !before;
     parts.older.disabled = !next;

@@ -32,7 +32,7 @@ async function submitFile(file) {
   if (SURE_POINTER.test(content)) throw new Error(USE_THE_COMMAND);
   const name = JSON.stringify(file.name.replace(/\.\w+$/, ""));
   try {
-    await (isJson ? submit(namedJson(text, name)) : submit(namedYaml(text, name), "application/yaml"));
+    await (isJson ? submit(namedJson(text, name)) : submitYaml(text, name));
   } catch (error) {
     const hint = error.status === 422 && ARRAY_FILE.test(content) ? `\n${USE_THE_COMMAND}` : "";
     throw new Error(`${file.name}: ${error.message}${hint}`);
@@ -45,9 +45,14 @@ function namedJson(text, name) {
   return job?.problem && !("name" in job) ? text.replace("{", () => `{"name":${name},`) : text;
 }
 
-function namedYaml(text, name) {
-  const unnamed = /^problem:/m.test(text) && !/^(["']?name["']?\s*:|\.\.\.)/m.test(text);
-  return unnamed ? `${text}\nname: ${name}\n` : text;
+// If the text doesn't parse with a name added, it goes as it is, so that an error is about the file.
+async function submitYaml(text, name) {
+  try {
+    await submit(`${text}\nname: ${name}\n`, "application/yaml");
+  } catch (error) {
+    if (error.status !== 400) throw error;
+    await submit(text, "application/yaml");
+  }
 }
 
 function decode(bytes) {
