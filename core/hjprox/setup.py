@@ -14,6 +14,10 @@ from hjprox.problem import Problem
 from hjprox.sampling.site import Site
 from hjprox.terms.base import KnownTerm
 from hjprox.terms.black_box import BlackBox
+from hjprox.terms.losses import Quadratic
+
+# A singular matrix that was saved in single precision can have eigenvalues this far below zero.
+_ROUNDED_EIGENVALUE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -40,8 +44,18 @@ def starting_point(problem: Problem, options: Options) -> Array:
     return options.warm_start.x
 
 
+def _check_convex(problem: Problem) -> None:
+    for index, term in enumerate(problem.terms):
+        if isinstance(term, Quadratic) and term.factor:
+            lowest, highest = term.spectrum[0][[0, -1]]
+            if lowest < -_ROUNDED_EIGENVALUE * highest:
+                message = f"terms[{index}].matrix is not positive semidefinite: it has the eigenvalue {lowest:.3g}"
+                raise ProblemError(message, ("problem", "terms", index, "matrix"))
+
+
 def make_setup(problem: Problem, options: Options) -> Setup:
     layout = make_layout(problem, options)
+    _check_convex(problem)
     bounds = [Bound.of(term, problem.shape) for term in problem.terms]
 
     def piece(slot: Slot) -> Piece:

@@ -36,6 +36,8 @@ class Memory:
     """The decrease that the models expect there."""
     gap: float = np.inf
     """The error that the models allow the anchor to have."""
+    audited: float = 0.0
+    """What the models promised when their cuts were last checked, or else at the start."""
     setbacks: int = 0
     """Starts that gave nothing usable."""
     collapsed: list[int] = field(default_factory=list)

@@ -1,5 +1,6 @@
 """Runs the splitting on the models, at no cost in evaluations, and weighs what they prove."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,9 @@ from hjprox.splitting.base import Pairs
 from hjprox.splitting.iteration import Iteration, Orbit
 
 _STRIDE = 10
-_MOST_STRIDES = 30
+GAIN = 0
+# After the first count of strides a rough minimum will do, if it surely lies below the anchor.
+_USUAL_STRIDES, _MOST_STRIDES = 20, 60
 # The models are minimised to this share of the decrease that they promise.
 _INNER_ERROR = 0.03
 # The curvature is only an estimate, so an error that rests on it counts this many times over.
@@ -27,6 +30,7 @@ LENIENCE = 30.0
 @dataclass(frozen=True)
 class Descent:
     orbit: Orbit
+    """It keeps its governing point only if no descent was found, and the search is to go on."""
     beliefs: list[Belief]
     """Each with the mix of cuts that it has at the minimum."""
     candidate: Array
@@ -45,20 +49,22 @@ def descend(
         for (place, site), belief in zip(setup.sites.items(), beliefs, strict=True)
     }
     pieces = [Piece(p.map, models.get(place, p.function)) for place, p in enumerate(setup.pieces)]
-    orbit = Orbit(last.pairs, last.pairs, last.step)
+    orbit, finished = copy.deepcopy(last), False
     iteration = Iteration(setup.layout, pieces, setup.options, setup.scale, orbit)
     levels = sum(belief.price * float(belief.surrogate.level.sum()) for belief in beliefs)
     here = evidence.measure(setup.pieces, last.pairs.y, anchor.x, setup.scale).merit + levels
     best: Point | None = None
-    for _ in range(_MOST_STRIDES):
+    for stride in range(_MOST_STRIDES):
         pairs = iteration.run(_STRIDE)
         point = evidence.read_point(pieces, pairs, setup.scale, setup.options.tolerance)
         error = sum(
             evidence.slack(*part, point.x) for part in zip(pieces, pairs.u, pairs.y, strict=True)
         )
         error += _CAUTION * float(evidence.residual(pieces, pairs.y) ** 2 @ iteration.metric)
+        error += GAIN * (max((best.merit if best else here) - point.merit, 0.0))
         best = point if best is None or point.merit <= best.merit else best
-        if error <= _INNER_ERROR * np.fmax(here - point.merit, goal / 10):
+        share = _INNER_ERROR if stride < _USUAL_STRIDES else 1.0
+        if finished := error <= share * np.fmax(here - point.merit, goal / 10):
             break
     assert best is not None
     reach = evidence.reach(anchor.x, setup.start, setup.scale, setup.scale**2)
@@ -67,7 +73,14 @@ def descend(
         replace(belief, surrogate=replace(belief.surrogate, weights=model.weights))
         for belief, model in zip(beliefs, models.values(), strict=True)
     ]
-    return Descent(Orbit(pairs, pairs, orbit.step), beliefs, best.x, here - best.merit, gap, reach)
+    return Descent(
+        orbit.afresh() if finished or best.merit < here else orbit,
+        beliefs,
+        best.x,
+        here - best.merit,
+        gap,
+        reach,
+    )
 
 
 def _gap(pieces: list[Piece], pairs: Pairs, anchor: Array, reach: Array, error: float) -> float:

@@ -1,5 +1,6 @@
 """Iterations of the adaptive estimator: sample, correct the models, split on the models."""
 
+import sys
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from hjprox.methods.descent import descend
 from hjprox.pieces import objective
 from hjprox.sampling import convexity, drawing, learning
 from hjprox.sampling.belief import Batch, Belief
+from hjprox.sampling.curvature import scaled
 from hjprox.sampling.ledger import Ledger
 from hjprox.sampling.opening import begin
 from hjprox.sampling.stencils import Sampling, drive, together, values_at
@@ -28,9 +30,11 @@ _SEARCH_ROUNDS = 3
 _SEARCH_POINTS = 8
 # A step is accepted unless it is worse by this many times the noise.
 _NOISE_ALLOWANCE = 4.0
-# Models that promise little and prove nothing are softened by this factor, up to twice.
+# Below this share of the goal, what the models promise is lost in one-sided differences' bias.
+_FINE = 1e-3
+# One cut is checked each time that the promise has fallen this far, and all at a claim.
+_AUDIT_FALL = 0.1
 _SOFTEN = 0.3
-_SOFTENINGS = 2
 
 
 class ModelledMethod(Method):
@@ -56,9 +60,16 @@ class ModelledMethod(Method):
     def advance(self, memory: Memory, turn: Turn) -> tuple[Memory, Reading | None]:
         if memory.anchor is None or memory.candidate is None or memory.orbit is None:
             return self._begin(memory, turn)
+        if memory.orbit.z.size:  # The splitting has not yet found a step worth a batch.
+            return self._plan(memory, memory.anchor, turn.goal)
         options, x, before = self.setup.options, memory.candidate, memory.beliefs
         energy = max(memory.promised, turn.goal / 10, 1e-300) / self._blocks
-        climate = drawing.Climate(energy, options.samples, options.delta, memory.gap <= turn.goal)
+        claimed, due = memory.gap <= turn.goal, energy * self._blocks < _AUDIT_FALL * memory.audited
+        audit = sys.maxsize if claimed else int(due)
+        if due or not memory.audited:
+            memory = replace(memory, audited=energy * self._blocks)
+        fine = not claimed and memory.promised < _FINE * turn.goal
+        climate = drawing.Climate(energy, options.samples, options.delta, audit, fine)
         batches: list[Batch] = self._evaluate(
             [
                 drawing.sample(
@@ -141,24 +152,23 @@ class ModelledMethod(Method):
         return None if np.isnan(totals).all() else trials[np.nanargmin(totals)]
 
     def _plan(self, memory: Memory, anchor: Point, goal: float) -> tuple[Memory, Reading]:
-        """Minimise the models. If they promise little yet prove nothing, look further afield."""
+        """Minimise the models, which gives the next candidate and the evidence."""
         assert memory.orbit is not None
         found = descend(self.setup, memory.beliefs, anchor, memory.orbit, goal)
-        for _ in range(0 if any(belief.warm for belief in memory.beliefs) else _SOFTENINGS):
-            if found.gap > goal >= found.promised:
-                softer = [
-                    replace(
-                        b, surrogate=replace(b.surrogate, curvature=_SOFTEN * b.surrogate.curvature)
-                    )
-                    for b in found.beliefs
-                ]
-                found = descend(self.setup, softer, anchor, found.orbit, goal)
+        if found.gap > goal >= found.promised and not found.orbit.z.size and _SOFTEN < 1:
+            found = descend(
+                self.setup, list(map(_softened, found.beliefs)), anchor, found.orbit, goal
+            )
         if not np.isfinite(found.candidate).all():
-            found = replace(found, candidate=anchor.x, promised=0.0, gap=np.inf, orbit=memory.orbit)
+            found = replace(
+                found, candidate=anchor.x, promised=0.0, gap=np.inf, orbit=memory.orbit.afresh()
+            )
         beliefs = found.beliefs
-        if anchor.excess > self.setup.options.tolerance:
+        if anchor.excess > self.setup.options.tolerance and not found.orbit.z.size:
             beliefs = pricing.steer(self._sites, beliefs, found.candidate)
-        memory = Memory(found.orbit, beliefs, anchor, found.candidate, found.promised, found.gap)
+        memory = Memory(
+            found.orbit, beliefs, anchor, found.candidate, found.promised, found.gap, memory.audited
+        )
         return memory, Reading(
             anchor,
             found.candidate,
@@ -181,6 +191,14 @@ class ModelledMethod(Method):
     def warnings(self, memory: Memory, goal: float) -> list[str]:
         pairs = zip(self._sites, memory.beliefs, strict=False)
         return [text for site, belief in pairs for text in cautions(site, belief, goal)]
+
+
+def _softened(belief: Belief) -> Belief:
+    """At a kink, only longer steps bring the cuts that prove a minimum."""
+    model = belief.surrogate
+    kinked = (model.weights > 0).sum(axis=1) > 1
+    curvature = scaled(model.curvature, np.where(kinked, _SOFTEN, 1.0))
+    return replace(belief, surrogate=replace(model, curvature=curvature))
 
 
 def _mend(belief: Belief, batch: Batch, allowance: float) -> Belief | None:

@@ -5,7 +5,7 @@ gives a cut. Otherwise it is warm: mirrored pairs at a temperature above the noi
 corrects the slope and whose even part corrects the curvature.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -33,6 +33,9 @@ class Belief:
     troubled: bool = False
     """The last batch didn't add up, so the noise is to be measured again."""
     lessons: int = 0
+    """Batches that the model has learned from."""
+    quiet_until: int = 0
+    """The lesson before which no further trouble is followed up."""
     averaged: float = 1.0
     """Warm batches that the slope is a mean of."""
     drift: float = 0.0
@@ -67,6 +70,8 @@ class Batch:
     chords: Chords | None = None
     witnesses: Array | None = None
     """The values found on `chords`."""
+    slight: Array = field(default_factory=lambda: np.zeros(()))
+    """A slope that would use up the decrease at stake only over the whole scale."""
     walls: Array | None = None
     """After a failure: 1 for each entry whose change alone brought it about."""
 

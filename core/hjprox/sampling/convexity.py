@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hjprox.arrays import Array
-from hjprox.sampling.curvature import energies
+from hjprox.sampling.curvature import diagonal, energies
 from hjprox.sampling.surrogate import Cut, Surrogate
 
 # A witness lies this share of the way along its chord.
@@ -42,12 +42,17 @@ def sags(even: Array, level: Array, error: Array) -> bool:
     return bool((even < -(_MARGIN / 2 * error + 1e-9 * np.abs(level))[:, None]).any())
 
 
-def audit(model: Surrogate) -> Chords | None:
-    """Chords from the anchor to the cuts that the claim of a minimum rests on."""
+def audit(model: Surrogate, most: int) -> Chords | None:
+    """Chords from the anchor to the furthest of the cuts that the model's minimum rests on.
+
+    A distant cut of a term that is not convex can stand as a false wall, which no step crosses.
+    """
     count = int((model.weights > 0).sum(axis=1).max())
-    if count < 2:
+    if count < 2 or not most:
         return None
-    rows, heaviest = np.arange(len(model.level)), np.argsort(-model.weights, axis=1)[:, :count].T
+    distances = energies(diagonal(model.curvature), model.points - model.anchor[:, None])
+    order = np.argsort(-np.sqrt(distances) * model.weights, axis=1)
+    rows, heaviest = np.arange(len(order)), order[:, : min(count, most)].T
     ends, values = model.points[rows, heaviest], model.values[rows, heaviest]
     return Chords.between(model.anchor, model.level, ends, values)
 
@@ -63,7 +68,9 @@ def refuted(
     return result
 
 
-def cross_check(model: Surrogate, cut: Cut, error: Array) -> tuple[Surrogate, Chords | None]:
+def cross_check(
+    model: Surrogate, cut: Cut, error: Array, proved: bool
+) -> tuple[Surrogate, Chords | None]:
     """Compare a new cut with the old ones: for a convex term none passes above another's value.
 
     One that does shows noise, a kink between samples, or a concave stretch. The model then
@@ -75,9 +82,9 @@ def cross_check(model: Surrogate, cut: Cut, error: Array) -> tuple[Surrogate, Ch
     new = rise - np.einsum("bi,bki->bk", cut.slope, away)
     run = np.einsum("bki,bki->bk", np.abs(model.slopes) + np.abs(cut.slope[:, None]), np.abs(away))
     over = np.maximum(old, new) - _MARGIN * error[:, None] - _SLOPE_ERROR * run
-    concavity = over / np.maximum(energies(model.curvature, away), 1e-300)
+    concavity = over / np.maximum(energies(diagonal(model.curvature), away), 1e-300)
     seen = np.clip(concavity, 0, _MOST_DOUBT / 2).max(axis=1)
-    model = replace(model, doubt=np.maximum(_DOUBT_FADE * model.doubt, 2 * seen))
+    model = replace(model, doubt=np.maximum((1 if proved else _DOUBT_FADE) * model.doubt, 2 * seen))
     if not seen.any():
         return model, None
     worst = np.arange(len(over)), over.argmax(axis=1)

@@ -12,11 +12,11 @@ from hjprox.arrays import Array
 FULL_LIMIT = 1500
 """Past this block size a full matrix costs over a second a batch, so the diagonal is kept."""
 # Keeps the matrix positive definite through rounding.
-_RIDGE = 1e-12
+_RIDGE = 1e-11
 _TINY = 1e-300
-FAMILY = 0
+FAMILY = 1
 
-Secant = tuple[Array, Array, float, float]
+Secant = tuple[Array, Array, Array | float, float]
 """A step, the change of slope along it, and the least and most that it may scale the curvature."""
 
 
@@ -114,7 +114,7 @@ def learn_secants(curvature: Array, secants: list[Secant]) -> Array:
             other = np.where(safe & moved, 1 + turn**2 / np.where(safe, met - 1, 1), other)
         plane = np.stack([met, turn, turn, other], axis=1).reshape(-1, 2, 2)
         factors, axes = np.linalg.eigh(plane)
-        factors = np.clip(factors, least, most)[:, None]
+        factors = np.clip(factors.T, least, most).T[:, None]
         pushes = np.stack([push, across / turn[:, None]], axis=2) @ axes
         steps = np.stack([step, aside / turn[:, None]], axis=2) @ axes
         curvature = curvature + (pushes * (factors - 1)) @ pushes.mT

@@ -28,6 +28,8 @@ _WARMTH = 8.0
 # Without noise it would rise by this share of the decrease that is at stake.
 _WARM_SHARE = 0.1
 _REPEATS = 2
+# Pairs cancel the bias that close spacing is there to avoid, so they lie this much further apart.
+_FINE_SPACING = 10.0
 # While noise sets the spacing of cold batches, it is measured again this often.
 _NOISE_INTERVAL = 4
 
@@ -40,8 +42,10 @@ class Climate:
     """The decrease that is at stake, for each block."""
     samples: int | None
     delta: float | None
-    audit: bool
-    """The models claim a minimum, so the cuts behind that claim are to be checked."""
+    audit: int
+    """How many of the cuts that the model's minimum rests on are to be checked."""
+    fine: bool
+    """The slope is so small that cold samples must come in mirrored pairs to measure it."""
 
 
 def usual_size(size: int, gradient: bool, noisy: bool, samples: int | None) -> int:
@@ -88,6 +92,7 @@ def cold(
     repeats: int = 1,
     probe: bool = False,
     chords: Chords | None = None,
+    paired: bool = False,
 ) -> Sampling[Batch]:
     """One-sided stencils at random `offsets` from the point. `probe` also measures the noise."""
     if site.box and site.box.gradient:
@@ -95,11 +100,9 @@ def cold(
             yield from gather(site, point, 0, [stencils.given_gradient(site, point)], None, chords)
         )
     spacing = spacing * rng.choice([-1.0, 1.0], point.shape)
+    stencil = stencils.two_sided if paired else stencils.one_sided
     moves = [offset * rng.standard_normal(point.shape) for offset in offsets]
-    parts = [
-        stencils.one_sided(site, point + stencils.inward(site, point, move), spacing)
-        for move in moves
-    ]
+    parts = [stencil(site, point + stencils.inward(site, point, move), spacing) for move in moves]
     batch = yield from gather(site, point, repeats, parts, spacing if probe else None, chords)
     if len(batch.values) and not batch.measured:
         # The point works and its neighbourhood doesn't: it may lie on an edge of what works.
@@ -120,7 +123,7 @@ def sample(
     if not len(batch.values) and belief.troubled:
         walls = yield from stencils.walls(site, belief.surrogate.anchor, point)
         batch = replace(batch, walls=walls)
-    return batch
+    return replace(batch, slight=climate.energy / (site.scale * point.shape[1]))
 
 
 def _warm_batch(
@@ -155,7 +158,7 @@ def _cold_batch(
     farthest = (site.scale + np.abs(step)) ** 2 / climate.energy
     looseness = np.minimum(diagonal(inverse(model.curvature)), farthest)
     needed = error[:, None] * np.sqrt(size * looseness / (_SLOPE_ERROR * climate.energy))
-    spacing = np.maximum(wanted, needed)
+    spacing = np.maximum(wanted, needed * (_FINE_SPACING if climate.fine else 1))
     if climate.delta:
         offset = np.sqrt(climate.delta / stiffness)
     else:
@@ -166,8 +169,18 @@ def _cold_batch(
     offsets = [offset] + [np.maximum(offset, width)] * (_stencils(1, size + 1, climate.samples) - 1)
     limited = (belief.noise >= error).all() and (needed > 10 * wanted).any()
     due = belief.troubled or bool(limited and belief.lessons % _NOISE_INTERVAL == 0)
-    chords = convexity.audit(model) if climate.audit else belief.suspect
+    chords = (
+        convexity.audit(model, climate.audit if site.box or climate.audit > 1 else 0)
+        or belief.suspect
+    )
     batch = yield from cold(
-        site, point, offsets, spacing, rng, probe=due and bool(site.box), chords=chords
+        site,
+        point,
+        offsets,
+        spacing,
+        rng,
+        probe=due and bool(site.box),
+        chords=chords,
+        paired=climate.fine,
     )
     return replace(batch, delta=climate.delta or float(np.mean(offset**2 * stiffness)))

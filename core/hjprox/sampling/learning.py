@@ -86,8 +86,10 @@ def _retreat(model: Surrogate, batch: Batch) -> Surrogate:
 
 def _learn_cold(belief: Belief, batch: Batch, accepted: bool, smooth: bool) -> Belief:
     model, cut = belief.surrogate, batch.measured[0].cut
-    curvature = learn_curvature(model, cut, batch.point, accepted, first=not belief.lessons)
-    model, suspect = convexity.cross_check(replace(model, curvature=curvature), cut, belief.error())
+    curvature = learn_curvature(model, cut, batch.point, accepted, not belief.lessons, batch.slight)
+    model, suspect = convexity.cross_check(
+        replace(model, curvature=curvature), cut, belief.error(), belief.nonconvex
+    )
     if accepted:
         model = replace(model, anchor=batch.point, level=batch.value)
     if accepted and (smooth or belief.warm):
@@ -95,13 +97,14 @@ def _learn_cold(belief: Belief, batch: Batch, accepted: bool, smooth: bool) -> B
     elif not smooth:
         for measured in batch.measured:
             model = model.with_cut(measured.cut, cut_capacity(*cut.point.shape))
-    troubled = bool(suspect) and not belief.nonconvex and belief.lessons % _FOLLOW_UP == 0
+    troubled = bool(suspect) and not belief.nonconvex and belief.lessons >= belief.quiet_until
     return replace(
         belief,
         surrogate=model,
         averaged=1.0,
         blur=0.0,
         troubled=troubled,
+        quiet_until=belief.lessons + _FOLLOW_UP if troubled else belief.quiet_until,
         suspect=suspect if troubled else None,
     )
 

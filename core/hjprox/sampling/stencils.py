@@ -4,7 +4,7 @@ Both stencils are orthogonal, so the regression of values on samples is a set of
 """
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -143,6 +143,16 @@ def one_sided(site: Site, base: Array, spacing: Array) -> Sampling[Measured | No
         return None
     slope = np.divide(odd, taken, out=np.zeros_like(odd), where=taken != 0)
     return Measured(Cut(base, level[0], slope), odd, taken)
+
+
+def two_sided(site: Site, base: Array, spacing: Array) -> Sampling[Measured | None]:
+    """A cold batch and its mirror image, whose mean slope has no bias from the curvature."""
+    sides = yield from together(one_sided(site, base, spacing), one_sided(site, base, -spacing))
+    first: Measured | None = sides[0] or sides[1]
+    if first and all(sides):
+        slope = (sides[0].cut.slope + sides[1].cut.slope) / 2
+        return replace(first, cut=replace(first.cut, slope=slope))
+    return first
 
 
 def walls(site: Site, anchor: Array, failed: Array) -> Sampling[Array]:

@@ -76,7 +76,7 @@ class Surrogate:
         """How far below the term each cut passes at the anchor."""
         gaps: Array = np.abs(self.level[:, None] - self.heights(self.anchor))
         if self.doubt.any():
-            distances = energies(self.curvature, self.points - self.anchor[:, None])
+            distances = energies(diagonal(self.curvature), self.points - self.anchor[:, None])
             gaps = np.maximum(gaps, self.doubt[:, None] * distances)
         return gaps
 
@@ -85,7 +85,13 @@ class Surrogate:
         points = np.where(false[..., None], cut.point[:, None], self.points)
         slopes = np.where(false[..., None], cut.slope[:, None], self.slopes)
         values = np.where(false, cut.value[:, None], self.values)
-        return replace(self, points=points, values=values, slopes=slopes)
+        return replace(
+            self,
+            points=points,
+            values=values,
+            slopes=slopes,
+            doubt=np.maximum(self.doubt, 0.1 * false.any(axis=1)),
+        )
 
     def with_cut(self, cut: Cut, capacity: int) -> "Surrogate":
         """Add a cut. When there is no room it replaces the one that has been idle longest."""

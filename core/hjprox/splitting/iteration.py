@@ -30,6 +30,7 @@ _INTERVAL_SHARE = 0.2
 _SMALLEST_CHANGE = 1.5
 _LARGEST_CHANGE = 10.0
 _STEP_RANGE = 1e30
+KEEP = 1
 
 
 @dataclass
@@ -41,6 +42,8 @@ class Orbit:
     marker: Pairs
     """The pairs when the step size was last reconsidered."""
     step: float = 1.0
+    unit: float = 0.0
+    """The typical entry of the metric that `step` was tuned for."""
     z: Array = field(default_factory=lambda: np.empty(0))
     count: int = 0
     marked_at: int = 0
@@ -48,6 +51,11 @@ class Orbit:
     """The count at the end of the last whole stride."""
     momentum: Momentum = field(default_factory=Momentum)
     anderson: Anderson = field(default_factory=Anderson)
+
+    def afresh(self) -> "Orbit":
+        """A start for slightly changed pieces. After a long orbit the step changes less often."""
+        count = self.count // 2
+        return Orbit(self.pairs, self.pairs, self.step, self.unit, count=count, marked_at=count)
 
 
 def cold_pairs(pieces: list[Piece], x: Array) -> Pairs:
@@ -73,6 +81,10 @@ class Iteration:
         self.metric = (
             np.ones(len(scale)) if options.step or steady else natural_metric(pieces, scale)
         )
+        unit = float(np.exp(np.log(self.metric).mean()))
+        if orbit.unit and orbit.step != 1 and SPLITTINGS[layout.algorithm].balanced:
+            orbit.step *= (orbit.unit / unit) ** KEEP
+        orbit.unit = unit
         self._build()
 
     def _build(self) -> None:

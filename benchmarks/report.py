@@ -1,0 +1,30 @@
+"""How the solver's benchmarks show their figures."""
+
+from pathlib import Path
+
+import numpy as np
+
+
+def _cell(value):
+    if value is None:
+        return "-"
+    if isinstance(value, str):
+        return value
+    if not np.isfinite(value):
+        return "never"
+    if abs(value) >= 100 or value == int(value):
+        return f"{value:,.0f}"
+    return f"{value:.3g}" if abs(value) >= 0.01 else f"{value:.1e}"
+
+
+def table(header, rows):
+    """A Markdown table."""
+    lines = [header, ["---"] * len(header), *([_cell(value) for value in row] for row in rows)]
+    return "\n" + "\n".join("| " + " | ".join(line) + " |" for line in lines) + "\n"
+
+
+def save(figure, name):
+    path = Path("benchmarks") / "output" / f"{name}.png"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=90)
+    print(f"Drew {path}")
