@@ -20,13 +20,13 @@ HJPROX = (sys.executable, "-m", "hjprox_service.cli")
 SERVE = (*HJPROX, "serve")
 
 
-def wait_for(condition, seconds=PATIENCE):
+def wait_for(condition, seconds=PATIENCE, pause=0.03):
     """The condition's first true value."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"{condition} was still false after {seconds} s")
-        time.sleep(0.03)
+        time.sleep(pause)
     return value
 
 

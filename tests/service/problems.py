@@ -11,7 +11,10 @@ from benchmarks.service_objectives import trials
 from benchmarks.service_process import wait_for
 
 OBJECTIVES = Path(trials.__file__).parent
-FREE_CALLS = 50
+FREE_CALLS = 40
+# Costly enough that the pool sends one evaluation in a message.
+COSTLY_SECONDS = 0.06
+SHORT_RUN = {"seed": 1, "max_evaluations": 80}
 SOFT_THRESHOLD = {
     "problem": {
         "shape": [2],
@@ -50,7 +53,7 @@ def calls(witness):
 def gated(witness, gate):
     """`valley`, which hangs from some way into its run until the file `gate` is removed."""
     gate.touch()
-    return valley(seconds=0.01, witness=witness, gate=gate, free_calls=FREE_CALLS)
+    return valley(seconds=COSTLY_SECONDS, witness=witness, gate=gate, free_calls=FREE_CALLS)
 
 
 def stall(client, job, witness):

@@ -12,6 +12,7 @@ from benchmarks.service_process import ServiceProcess
 from hjprox_client import JobFailedError, ServerError
 from tests.service.problems import (
     OBJECTIVES,
+    SHORT_RUN,
     bits,
     calls,
     gated,
@@ -23,7 +24,6 @@ from tests.service.problems import (
 )
 
 MIB = 2**20
-OPTIONS = {"seed": 2, "max_evaluations": 200}
 
 
 def on_a_small_disk(folder):
@@ -50,7 +50,7 @@ def test_a_full_disk_gets_a_clear_error_and_loses_nothing(tmp_path):
         answer = bits(finished.result(120))
         unwanted.wait(120)
 
-        running = client.submit(gated(witness, gate), **OPTIONS)
+        running = client.submit(gated(witness, gate), **SHORT_RUN)
         too_large, _ = upload(http, npy(np.ones(3 * MIB)))
         assert "is full" in refusal(too_large, 507)["detail"]
         stall(client, running, witness)
@@ -72,5 +72,5 @@ def test_a_full_disk_gets_a_clear_error_and_loses_nothing(tmp_path):
         assert client.ready()
         running.resume()
         result = running.result(120)
-        assert bits(result) == bits(unbroken(**OPTIONS))
+        assert bits(result) == bits(unbroken(**SHORT_RUN))
         assert len(calls(witness)) <= result.nfev + 2 * 2

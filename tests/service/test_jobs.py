@@ -11,6 +11,7 @@ import pytest
 import hjprox as hj
 from hjprox_client import ConflictError, InvalidRequestError, JobFailedError, NotFoundError
 from tests.service.problems import (
+    SHORT_RUN,
     SOFT_THRESHOLD,
     bits,
     body,
@@ -160,8 +161,7 @@ def test_cancelling_frees_hanging_workers_and_resuming_gives_the_same_bits(
     client, trials, tmp_path, wait_for
 ):
     witness, gate = tmp_path / "calls", tmp_path / "gate"
-    options = {"seed": 0, "max_evaluations": 300}
-    job = client.submit(gated(witness, gate), **options)
+    job = client.submit(gated(witness, gate), **SHORT_RUN)
     stall(client, job, witness)
     assert job.best().status == "running" and np.isfinite(job.best().fun)
     with pytest.raises(ConflictError, match="cancel it first"):
@@ -175,7 +175,7 @@ def test_cancelling_frees_hanging_workers_and_resuming_gives_the_same_bits(
     gate.unlink()
     job.resume()
     result = job.result(120)
-    assert bits(result) == bits(unbroken(**options))
+    assert bits(result) == bits(unbroken(**SHORT_RUN))
     assert len(calls(witness)) <= result.nfev + 2 * 2
 
 

@@ -13,10 +13,19 @@ from benchmarks.service_process import HJPROX, SERVE, ServiceProcess, alive, wai
 from hjprox_client import JobFailedError
 from hjprox_service.store.checkpoints import Checkpoints
 from hjprox_service.store.disk import Disk
-from tests.service.problems import OBJECTIVES, bits, calls, gated, npy, stall, unbroken, valley
+from tests.service.problems import (
+    OBJECTIVES,
+    SHORT_RUN,
+    bits,
+    calls,
+    gated,
+    npy,
+    stall,
+    unbroken,
+    valley,
+)
 
 WORKERS = 2
-OPTIONS = {"seed": 1, "max_evaluations": 200}
 
 
 @pytest.fixture(scope="module")
@@ -32,13 +41,13 @@ class Stalled:
     def __init__(self, client, folder):
         self.witness, self.gate = folder / "calls", folder / "gate"
         problem = gated(self.witness, self.gate)
-        self.job = client.submit(problem, **OPTIONS)
+        self.job = client.submit(problem, **SHORT_RUN)
         stall(client, self.job, self.witness)
 
     def finish(self, most_repeats=2 * WORKERS):
         self.gate.unlink(missing_ok=True)
         result = self.job.result(200)
-        assert bits(result) == bits(unbroken(**OPTIONS))
+        assert bits(result) == bits(unbroken(**SHORT_RUN))
         assert 0 <= len(calls(self.witness)) - result.nfev <= most_repeats
 
 
@@ -138,18 +147,18 @@ def test_a_second_service_on_the_folder_is_refused(service):
 @pytest.mark.parametrize("how", ["segfault", "exit", "memory"])
 def test_a_point_that_kills_its_process_fails_alone(client, how):
     seen = []
-    hj.solve(valley(lambda x: seen.append(x) or objectives.valley(x)), **OPTIONS)
+    hj.solve(valley(lambda x: seen.append(x) or objectives.valley(x)), seed=1)
     assert Counter(point.tobytes() for point in seen)[seen[30].tobytes()] == 1
     params = {"how": how, "mine": seen[30].tolist()}
     box = hj.BlackBox("trials:mined", params=params, resources={"memory": 300e6})
-    mined = client.submit(hj.Problem(shape=6, terms=[box, hj.NonNegative()]), **OPTIONS)
-    bystander = client.submit(valley(seconds=0.005), **OPTIONS)
+    mined = client.submit(hj.Problem(shape=6, terms=[box, hj.NonNegative()]), seed=1)
+    bystander = client.submit(valley(seconds=0.005), seed=1)
 
     result = mined.result(200)
     assert result.failed_evaluations == 1
-    assert result.fun == pytest.approx(unbroken(**OPTIONS).fun, abs=0.1)
+    assert result.fun == pytest.approx(1, abs=1e-3)
     np.testing.assert_array_equal(result.failures[0].point, seen[30])
-    assert bits(bystander.result(200)) == bits(unbroken(**OPTIONS))
+    assert bits(bystander.result(200)) == bits(unbroken(seed=1))
 
 
 def checkpoints(service, job):

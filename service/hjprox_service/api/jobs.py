@@ -104,8 +104,8 @@ def list_jobs(
 
 
 @router.get("/jobs/{id}", responses=refusals(404))
-def get_job(id: str, service: TheService, caller: TheCaller) -> JobInfo:
-    return service.explained(service.store.jobs.get(caller, id))
+async def get_job(id: str, service: TheService, caller: TheCaller) -> JobInfo:
+    return service.explained(await run_in_threadpool(service.store.jobs.get, caller, id))
 
 
 @router.get("/jobs/{id}/request", responses=refusals(404))

@@ -1,5 +1,6 @@
 """Jobs as their owners deal with them: submitted, listed, cancelled, resumed and deleted."""
 
+import functools
 import hashlib
 import secrets
 import shutil
@@ -46,9 +47,14 @@ class NewJob:
     arrays: frozenset[str]
 
 
+# Nearly every request looks up a job, and the query takes longer to build than to run.
+@functools.lru_cache
+def _job_query(caller: Caller) -> sa.Select[Any]:
+    return jobs.select().where(jobs.c.id == sa.bindparam("id"), caller.sees(jobs.c.owner))
+
+
 def find_job(connection: sa.Connection, caller: Caller, job_id: str) -> sa.RowMapping:
-    query = jobs.select().where(jobs.c.id == job_id, caller.sees(jobs.c.owner))
-    row = connection.execute(query).mappings().first()
+    row = connection.execute(_job_query(caller), {"id": job_id}).mappings().first()
     if row is None:
         raise NoSuchJobError(job_id)
     return row
