@@ -115,12 +115,12 @@ def test_a_running_job_is_followed_cancelled_and_resumed_by_keyboard(page, clien
 
 def test_names_and_tracebacks_stay_text_on_a_phone(page, client):
     def touchy(x):
-        if x[0] < 0:
+        if x[0] > 0.5:
             raise ValueError(MARKUP + "long" * 60)
         return float((x[0] - 1) ** 2)
 
     problem = hj.Problem(shape=1, terms=[hj.BlackBox(touchy)])
-    job = client.submit(problem, name=MARKUP * 3, seed=2**62 + 1, max_iterations=4)
+    job = client.submit(problem, name=MARKUP * 3, seed=2**62 + 1, max_iterations=8)
     result = job.result()
     page.set_viewport_size({"width": 360, "height": 740})
     page.get_by_role("link", name=MARKUP).wait_for()
@@ -129,7 +129,8 @@ def test_names_and_tracebacks_stay_text_on_a_phone(page, client):
     expect(page.get_by_role("heading", level=1)).to_have_text(MARKUP * 3)
     expect(part(page, "failures").locator("pre").first).to_have_text(result.failures[0].message)
     expect(part(page, "failureCount")).to_contain_text(f"{result.failed_evaluations} failed")
-    expect(part(page, "warnings").locator("li")).to_have_text(result.warnings)
+    warnings = [warning.replace("`", "") for warning in result.warnings]
+    expect(part(page, "warnings").locator("li")).to_have_text(warnings)
     expect(part(page, "about")).to_contain_text(f"seed {2**62 + 1}")
     trace(page, "samplesChart")
     assert page.locator("main img, main b").count() == 0

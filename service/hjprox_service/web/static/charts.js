@@ -10,6 +10,8 @@ const LOG_SCALE_RATIO = 20;
 const WIDEST_SQUARE_PIXELS = 4;
 // A history this short is marked row by row, so that a single row still shows.
 const MOST_MARKERS = 20;
+// In powers of ten: room for a marker, or the tolerance's line, at the end of an axis.
+const LOG_MARGIN = 0.15;
 const CONFIG = { displayModeBar: false, responsive: true, showTips: false };
 
 let loading;
@@ -67,8 +69,9 @@ function drawHistory(node, history, field, counter, { log, level, fromZero }) {
   const logAxis = {
     type: "log",
     dtick: Math.max(1, Math.ceil((high - low) / 5)),
-    autorangeoptions: { include: [10 ** low, 10 ** Math.max(high, low + 1)] },
+    range: [low - LOG_MARGIN, Math.max(high, low + 1) + LOG_MARGIN],
   };
+  const plainAxis = { type: "linear", rangemode: fromZero ? "tozero" : "normal" };
   const unit = counter === "iteration" ? "iterations" : counter;
   const dashed = { color: colour("good"), width: 1, dash: "dash" };
   return draw(
@@ -77,12 +80,14 @@ function drawHistory(node, history, field, counter, { log, level, fromZero }) {
     {
       x: history.map((row) => row[counter]),
       y,
-      mode: history.length > MOST_MARKERS ? "lines" : "lines+markers",
+      mode: known.length > MOST_MARKERS ? "lines" : "lines+markers",
+      connectgaps: true,
       hovertemplate: `%{y:.7~g} after %{x:,} ${unit}<extra></extra>`,
     },
     {
       xaxis: { title: { text: unit, standoff: 4 }, rangemode: "tozero" },
-      yaxis: log && marks.length ? logAxis : { type: "linear", rangemode: fromZero ? "tozero" : "normal" },
+      yaxis: { ...(log && marks.length ? logAxis : plainAxis), visible: marks.length > 0 },
+      annotations: known.length ? [] : [{ text: "not known yet", showarrow: false, xref: "paper", yref: "paper", x: 0.5, y: 0.5 }],
       shapes: level ? [{ type: "line", xref: "paper", x0: 0, x1: 1, y0: level, y1: level, line: dashed }] : [],
     },
   );

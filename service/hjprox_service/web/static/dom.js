@@ -13,6 +13,12 @@ export function element(tag, ...children) {
   return node;
 }
 
+// The solver's messages put names in backticks.
+export function prose(tag, text) {
+  const pieces = text.split(/`(\w+)`/);
+  return element(tag, ...pieces.map((piece, index) => (index % 2 ? element("code", piece) : piece)));
+}
+
 // Text that hasn't changed is left alone, and so is the reader's selection in it.
 export function fill(parts, texts) {
   for (const [name, text] of Object.entries(texts)) {

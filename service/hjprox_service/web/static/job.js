@@ -2,7 +2,7 @@
 
 import { download, get, getJob, keepFresh, post } from "./api.js";
 import { drawCharts, loadPlotly, removeCharts } from "./charts.js";
-import { action, announce, element, fill, instantiate, list } from "./dom.js";
+import { action, announce, element, fill, instantiate, list, prose } from "./dom.js";
 import { count, date, duration, plural, precise, rough } from "./format.js";
 import { isActive, secondsLeft, showState, tightestBudget } from "./progress.js";
 
@@ -17,6 +17,7 @@ export function jobView(id, signal) {
   const path = `v1/jobs/${id}`;
   let job;
   let history = [];
+  let result;
   let shown;
   let plotting = "wanted";
 
@@ -29,18 +30,19 @@ export function jobView(id, signal) {
       return announce(parts.error, `There is no job ${id} that this token may see.`);
     }
     if (signal.aborted) return;
-    showJob(parts, job, history);
+    showJob(parts, job, history, result);
     if (plotting === "wanted") loadCharts();
     const version = [job.state, job.history_rows, job.failed_evaluations, plotting].join();
     if (version === shown) return;
-    const [page, result] = await Promise.all([
+    const [page, latest] = await Promise.all([
       get(`${path}/history?points=${HISTORY_POINTS}`),
       get(`${path}/result?history=false`).catch((error) => {
         if (error.status !== 409) throw error; // It has not started yet.
       }),
     ]);
-    history = page.rows;
+    [history, result] = [page.rows, latest];
     if (!result || signal.aborted) return;
+    showJob(parts, job, history, result);
     showResult(parts, result);
     if (plotting === "ready" && history.length) await drawCharts(parts, job, history, result.x);
     shown = version;
@@ -82,9 +84,11 @@ function offerBudgets(parts, job) {
   parts.dialog.showModal();
 }
 
-function showJob(parts, job, history) {
+function showJob(parts, job, history, result) {
   const name = job.name.trim() || job.id;
-  const budget = tightestBudget(job);
+  // The result also counts what was spent after the last row of the history.
+  const evaluations = Math.max(job.progress?.evaluations ?? 0, result?.nfev ?? 0);
+  const budget = tightestBudget({ ...job, progress: { ...job.progress, evaluations } });
   const left = secondsLeft(job, history);
   document.title = `${name} · hjprox`;
   fill(parts, {
@@ -96,7 +100,7 @@ function showJob(parts, job, history) {
       `seed ${job.options.seed ?? "in the result"}`,
     ].join(" · "),
     residual: rough(job.progress?.residual),
-    evaluations: count(job.progress?.evaluations ?? 0),
+    evaluations: count(evaluations),
     iterations: count(job.progress?.iteration ?? 0),
     time: duration(job.seconds),
     left: Number.isFinite(left) ? `about ${duration(left)}` : "not known yet",
@@ -105,9 +109,12 @@ function showJob(parts, job, history) {
       : `No budget was set. It converges at a residual of ${rough(job.options.tolerance)}.`,
     summary: job.plan.summary,
   });
-  if (!parts.objective.textContent) fill(parts, { objective: precise(job.progress?.objective) });
+  if (!result) fill(parts, { objective: precise(job.progress?.objective) });
   showState(parts.state, job);
-  announce(parts.message, job.message);
+  // That a job is running, its badge says already.
+  const news = isActive(job) && !job.message.startsWith("Waiting") ? "" : job.message;
+  parts.message.hidden = !news;
+  list(parts.message, [news], job.state === "failed" ? (text) => text : (text) => prose("span", text));
   parts.message.dataset.tone = parts.state.dataset.tone;
   parts.bar.value = budget?.share ?? 0;
   parts.bar.hidden = !budget;
@@ -140,7 +147,7 @@ function showResult(parts, result) {
   parts.warnings.hidden = !result.warnings.length;
   parts.failureBox.hidden = !result.failed_evaluations;
   parts.saveResult.hidden = parts.valuesBox.hidden = false;
-  list(parts.warnings, result.warnings, (warning) => element("li", warning));
+  list(parts.warnings, result.warnings, (warning) => prose("li", warning));
   list(parts.failures, result.failures, failurePanel);
 }
 
