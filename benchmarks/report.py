@@ -17,10 +17,13 @@ def _cell(value):
     return f"{value:.3g}" if abs(value) >= 0.01 else f"{value:.1e}"
 
 
+def line(row):
+    return "| " + " | ".join(map(_cell, row)) + " |"
+
+
 def table(header, rows):
     """A Markdown table."""
-    lines = [header, ["---"] * len(header), *([_cell(value) for value in row] for row in rows)]
-    return "\n" + "\n".join("| " + " | ".join(line) + " |" for line in lines) + "\n"
+    return "\n" + "\n".join(map(line, [header, ["---"] * len(header), *rows])) + "\n"
 
 
 def save(figure, name):

@@ -16,7 +16,6 @@ from hjprox.splitting.base import Pairs
 from hjprox.splitting.iteration import Iteration, Orbit
 
 _STRIDE = 10
-GAIN = 0
 # After the first count of strides a rough minimum will do, if it surely lies below the anchor.
 _USUAL_STRIDES, _MOST_STRIDES = 20, 60
 # The models are minimised to this share of the decrease that they promise.
@@ -61,7 +60,6 @@ def descend(
             evidence.slack(*part, point.x) for part in zip(pieces, pairs.u, pairs.y, strict=True)
         )
         error += _CAUTION * float(evidence.residual(pieces, pairs.y) ** 2 @ iteration.metric)
-        error += GAIN * (max((best.merit if best else here) - point.merit, 0.0))
         best = point if best is None or point.merit <= best.merit else best
         share = _INNER_ERROR if stride < _USUAL_STRIDES else 1.0
         if finished := error <= share * np.fmax(here - point.merit, goal / 10):

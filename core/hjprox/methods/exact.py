@@ -15,6 +15,9 @@ from hjprox.stopping import Reading
 # Weighing the evidence costs a few steps, so it is done ever less often, up to a limit.
 _SHORTEST_STRIDE = 10
 _LONGEST_STRIDE = 100
+# The bound takes every unknown to be its whole reach away, in the worst direction. It counts
+# this many times less, which is still far above the error on all but straight stretches.
+_LENIENCE = 10.0
 
 
 class ExactMethod(Method):
@@ -42,7 +45,10 @@ class ExactMethod(Method):
             evidence.slack(*part, point.x) for part in zip(pieces, pairs.u, pairs.y, strict=True)
         )
         reach = evidence.reach(point.x, setup.start, setup.scale, iteration.metric)
-        gap = slack + float(np.abs(evidence.residual(pieces, pairs.y)) @ reach)
+        linear = float(np.abs(evidence.residual(pieces, pairs.y)) @ reach) / _LENIENCE
+        gap = slack + linear
+        if due <= turn.most:
+            iteration.orbit.lean = int(slack < turn.goal / 2) - int(linear < turn.goal / 2)
         reading = Reading(point, point.x, gap, reach, min(due, turn.most), partial=turn.most < due)
         if not turn.iteration:
             first, *around = (

@@ -34,6 +34,7 @@ _NOISE_ALLOWANCE = 4.0
 _FINE = 1e-3
 # One cut is checked each time that the promise has fallen this far, and all at a claim.
 _AUDIT_FALL = 0.1
+# Models that promise little and yet prove nothing are softened by this factor.
 _SOFTEN = 0.3
 
 
@@ -155,7 +156,7 @@ class ModelledMethod(Method):
         """Minimise the models, which gives the next candidate and the evidence."""
         assert memory.orbit is not None
         found = descend(self.setup, memory.beliefs, anchor, memory.orbit, goal)
-        if found.gap > goal >= found.promised and not found.orbit.z.size and _SOFTEN < 1:
+        if found.gap > goal >= found.promised and not found.orbit.z.size:
             found = descend(
                 self.setup, list(map(_softened, found.beliefs)), anchor, found.orbit, goal
             )

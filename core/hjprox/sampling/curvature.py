@@ -14,7 +14,6 @@ FULL_LIMIT = 1500
 # Keeps the matrix positive definite through rounding.
 _RIDGE = 1e-11
 _TINY = 1e-300
-FAMILY = 1
 
 Secant = tuple[Array, Array, Array | float, float]
 """A step, the change of slope along it, and the least and most that it may scale the curvature."""
@@ -108,11 +107,7 @@ def learn_secants(curvature: Array, secants: list[Secant]) -> Array:
         aside = times(covariance, across)
         turn = np.sqrt(np.maximum(dots(across, aside), _TINY))
         met = np.maximum(met, least / 2)
-        other = 1 + turn**2 / met
-        if FAMILY:
-            safe = (met > 1.2) | (turn**2 < 0.5 * met * (1 - met))
-            other = np.where(safe & moved, 1 + turn**2 / np.where(safe, met - 1, 1), other)
-        plane = np.stack([met, turn, turn, other], axis=1).reshape(-1, 2, 2)
+        plane = np.stack([met, turn, turn, 1 + turn**2 / met], axis=1).reshape(-1, 2, 2)
         factors, axes = np.linalg.eigh(plane)
         factors = np.clip(factors.T, least, most).T[:, None]
         pushes = np.stack([push, across / turn[:, None]], axis=2) @ axes

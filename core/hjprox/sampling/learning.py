@@ -86,7 +86,9 @@ def _retreat(model: Surrogate, batch: Batch) -> Surrogate:
 
 def _learn_cold(belief: Belief, batch: Batch, accepted: bool, smooth: bool) -> Belief:
     model, cut = belief.surrogate, batch.measured[0].cut
-    curvature = learn_curvature(model, cut, batch.point, accepted, not belief.lessons, batch.slight)
+    curvature = learn_curvature(
+        model, cut, batch.point, batch.slight, accepted=accepted, first=not belief.lessons
+    )
     model, suspect = convexity.cross_check(
         replace(model, curvature=curvature), cut, belief.error(), belief.nonconvex
     )

@@ -1,4 +1,8 @@
-"""Learns curvature from cuts, and tells a smooth stretch between two of them from a kink."""
+"""Learns curvature from a new cut, and tells a smooth stretch from a kink.
+
+Kinks are the cuts' business. A curvature that chased them would soon allow only tiny steps, so
+what a step across one teaches is held within narrow limits.
+"""
 
 import numpy as np
 
@@ -7,79 +11,73 @@ from hjprox.sampling import curvature as bend
 from hjprox.sampling.curvature import Secant, dots, energies, times
 from hjprox.sampling.surrogate import Cut, Surrogate
 
-SYM = 0.1
-REPLAY = 10
-CLO, CHI = 0.25, 10.0
-KLO, KHI = 0.5, 3.0
-SOFT = 0.2
-FIRST = 0.2
-STIFF, STIFFAT = 3.0, 3.0
-DROP = 1
-NULLSOFT = 0
-SKIP = 1
-SYM2 = 0.02
-VAL = 0
-IDLE = 0.03
+# On a quadratic, two cuts pass equally far below each other's values. Two that agree to this
+# share count as having no kink between them.
+_SYMMETRY = 0.1
+# Where the term is smooth, this many of the nearest cuts teach the curvature afresh.
+_REPLAYED = 10
+# One secant changes the curvature, in any direction, by a factor within these limits.
+_SMOOTH_LIMITS = 0.25, 10.0
+_KINKED_LIMITS = 0.5, 3.0
+# The whole curvature also changes, since most directions have not been tried. A good step softens
+# it by at most the first factor. A bad one stiffens it by at most the second.
+_SOFTEST, _STIFFEST = 0.2, 3.0
+# It stiffens only if the step met this many times the curvature that it was planned with.
+_OVERSHOOT = 6.0
+# Curvature is not softened further once its pull is this share of a slope that matters.
+_NEGLIGIBLE = 0.03
 
 
 def learn_curvature(
-    model: Surrogate, cut: Cut, point: Array, accepted: bool, first: bool, slight: Array
+    model: Surrogate, cut: Cut, point: Array, slight: Array, *, accepted: bool, first: bool
 ) -> Array:
-    curvature, step, offset = model.curvature, point - model.anchor, cut.point - point
-    foreseen = dots(step, times(curvature, step))
-    clear = foreseen > np.maximum(4 * dots(offset, times(curvature, offset)), 1e-300)
-    foreseen = np.where(clear, foreseen, 1)
-    change = cut.slope - model.slope
-    idle = 1.0 * (np.abs(times(curvature, step)) < IDLE * slight).all(axis=1)
-    met = dots(step, change) / foreseen
-    drop = 2 * (model.level - cut.value + dots(cut.slope, cut.point - model.anchor)) / foreseen
-    share = np.clip(drop / np.where(met > 0, met, 1), 0, 1) if DROP else np.ones_like(met)
-    if VAL:
-        rise = (
-            cut.value
-            - model.level
-            + (model.weights * model.gaps()).sum(axis=1)
-            - dots(model.slope, cut.point - model.anchor)
-        )
-        met = np.minimum(met, 2 * rise / foreseen) if not first else met
-    if first:
-        overall = np.clip(met, FIRST if accepted else 1, 1e6)
-    elif accepted:
-        overall = np.clip(met, np.maximum(SOFT, idle), 1)
-    else:
-        overall = np.clip(drop / STIFFAT, 1, STIFF)
-    if step.shape[1] > 1 or first:
-        curvature = bend.scaled(curvature, np.where(clear, overall, 1))
+    """The curvature after a step to `point`, near which `cut` was taken.
 
-    secants: list[Secant] = []
+    `slight` is the least slope that matters. The `first` step sets the curvature's size freely.
+    """
+    curvature, step, offset = model.curvature, point - model.anchor, cut.point - point
+    push, change = times(curvature, step), cut.slope - model.slope
+    # A block whose step is lost in the cut's offset learns nothing.
+    moved = dots(step, push) > np.maximum(4 * dots(offset, times(curvature, offset)), 1e-300)
+    planned = np.where(moved, dots(step, push), 1)
+    met = dots(step, change) / planned
+    # The part of that which the new cut leaves unexplained at the anchor. A quadratic leaves all.
+    unexplained = (
+        2 * (model.level - cut.value + dots(cut.slope, cut.point - model.anchor)) / planned
+    )
+    softest = (
+        1.0 * (np.abs(push) < _NEGLIGIBLE * slight).all(axis=1) if accepted else np.ones_like(met)
+    )
+    if first:
+        overall = np.clip(met, _SOFTEST if accepted else 1, 1e6)
+    elif step.shape[1] == 1:
+        overall = np.ones_like(met)
+    elif accepted:
+        overall = np.clip(met, np.maximum(_SOFTEST, softest), 1)
+    else:
+        overall = np.clip(unexplained / _OVERSHOOT, 1, _STIFFEST)
+    curvature = bend.scaled(curvature, np.where(moved, overall, 1))
+
     away, turn = cut.point[:, None] - model.points, cut.slope[:, None] - model.slopes
-    total = np.einsum("bki,bki->bk", away, turn)
+    both = np.einsum("bki,bki->bk", away, turn)
     below = cut.value[:, None] - model.values - np.einsum("bki,bki->bk", model.slopes, away)
-    distance = energies(curvature, away)
-    clean = (
-        (np.abs(2 * below - total) <= SYM * total)
-        & (distance > 0.01 * foreseen[:, None])
-        & clear[:, None]
-    )
-    rows = np.arange(len(step))
-    smooth = (clean * model.weights).sum(axis=1) > 0.9 if curvature.ndim == 3 else False & clear
-    clean &= smooth[:, None] | (np.abs(2 * below - total) <= SYM2 * total)
-    nearest = np.argsort(np.where(clean, distance, np.inf), axis=1)[:, :REPLAY]
-    for which in nearest.T[::-1]:
-        if clean[rows, which].any() and curvature.ndim == 3:
+    clean = np.abs(2 * below - both) <= _SYMMETRY * both
+    smooth = moved & (curvature.ndim == 3) & (np.sum(model.weights * clean, axis=1) > 0.9)
+
+    share = np.clip(unexplained / np.where(met > 0, met, 1), 0, 1)[:, None]
+    least, most = _KINKED_LIMITS
+    secants: list[Secant] = [
+        (step * (moved & ~smooth)[:, None], share * change, np.maximum(least, softest), most)
+    ]
+    if smooth.any():
+        distances, rows = energies(curvature, away), np.arange(len(step))
+        usable = clean & smooth[:, None] & (distances > planned[:, None] / 100)
+        nearest = np.argsort(np.where(usable, distances, np.inf), axis=1)[:, :_REPLAYED]
+        least, most = _SMOOTH_LIMITS
+        lowest = np.maximum(least, softest * accepted)
+        for which in nearest.T[::-1]:
             secants.append(
-                (
-                    away[rows, which] * clean[rows, which][:, None],
-                    turn[rows, which],
-                    np.maximum(CLO, idle),
-                    CHI,
-                )
+                (away[rows, which] * usable[rows, which, None], turn[rows, which], lowest, most)
             )
-    main = (
-        step * (clear & ~smooth)[:, None],
-        change * share[:, None],
-        np.maximum(KLO, idle) if accepted or NULLSOFT else 1.0,
-        KHI,
-    )
-    last = (step * (clear & smooth)[:, None], change, np.maximum(CLO, idle), CHI)
-    return bend.learn_secants(curvature, [main, *secants, last] if SKIP else [*secants, main, last])
+        secants.append((step * smooth[:, None], change, lowest, most))
+    return bend.learn_secants(curvature, secants)

@@ -30,7 +30,6 @@ _INTERVAL_SHARE = 0.2
 _SMALLEST_CHANGE = 1.5
 _LARGEST_CHANGE = 10.0
 _STEP_RANGE = 1e30
-KEEP = 1
 
 
 @dataclass
@@ -49,6 +48,8 @@ class Orbit:
     marked_at: int = 0
     checked: int = 0
     """The count at the end of the last whole stride."""
+    lean: int = 0
+    """1 if only a longer step can help the evidence, and -1 if only a shorter one can."""
     momentum: Momentum = field(default_factory=Momentum)
     anderson: Anderson = field(default_factory=Anderson)
 
@@ -83,7 +84,7 @@ class Iteration:
         )
         unit = float(np.exp(np.log(self.metric).mean()))
         if orbit.unit and orbit.step != 1 and SPLITTINGS[layout.algorithm].balanced:
-            orbit.step *= (orbit.unit / unit) ** KEEP
+            orbit.step *= orbit.unit / unit
         orbit.unit = unit
         self._build()
 
@@ -129,7 +130,11 @@ class Iteration:
         change = float(np.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
         orbit.marker, orbit.marked_at = orbit.pairs, orbit.count
         worthwhile = max(change, 1 / change) > _SMALLEST_CHANGE
-        if worthwhile and 1 / _STEP_RANGE < orbit.step * change < _STEP_RANGE:
+        if (
+            worthwhile
+            and orbit.lean * (change - 1) >= 0
+            and 1 / _STEP_RANGE < orbit.step * change < _STEP_RANGE
+        ):
             orbit.step *= change
             orbit.z, orbit.anderson = np.empty(0), Anderson()
             self._build()

@@ -1,0 +1,153 @@
+"""Evaluations and waits that a costly black box needs, beside four peers."""
+
+import argparse
+import math
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+
+import numpy as np
+from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
+
+from benchmarks import peers
+from benchmarks.peers import DETERMINISTIC, GAPS, SOLVERS, WORKERS
+from benchmarks.problems.costly import FURTHER, HEADLINE, noisy_huber
+from benchmarks.report import save, table
+
+BUDGET = 200_000
+NOISY_BUDGETS = (1000, 10_000)
+MEASURES = ("Evaluations", f"Waits on {WORKERS} workers")
+
+
+@cache
+def built(make):
+    return make()
+
+
+def run(make, name, seed, seconds):
+    """For each gap and measure: the count when it was met, or else the count at the end."""
+    with threadpool_limits(1):
+        meter = peers.measure(
+            SOLVERS[name], built(make), seed, BUDGET, math.inf if name == "hjprox" else seconds
+        )
+    counts = [meter.met.get(gap, (meter.evaluations, meter.waits)) for gap in GAPS]
+    # A run that ended of itself would never have met the gap. One that was cut off might have.
+    cut_off = meter.timed_out or meter.evaluations >= BUDGET
+    missed = np.array([gap not in meter.met for gap in GAPS])
+    return np.where(missed[:, None] & (not cut_off), np.inf, counts), missed
+
+
+def median(runs, gap, measure):
+    """The median count, and whether it is only a lower bound."""
+    counts = np.array([counts[gap, measure] for counts, _ in runs])
+    missed = np.array([missed[gap] for _, missed in runs])
+    return np.median(counts), np.median(np.where(missed, np.inf, counts)) > np.median(counts)
+
+
+def cell(runs, measure):
+    medians = [median(runs, gap, measure) for gap in range(len(GAPS))]
+    return " / ".join(
+        "never" if np.isinf(m) else ">" * int(low) + f"{m:,.0f}" for m, low in medians
+    )
+
+
+def draw_profiles(results, makers):
+    figure = Figure(figsize=(10, 7), layout="constrained")
+    for (measure, gap), axes in np.ndenumerate(figure.subplots(2, 2, sharey=True)):
+        for name in SOLVERS:
+            costs, shares = [], []
+            for make in makers:
+                unit = 1 if measure else built(make).x0.size + 1
+                for counts, missed in results[make, name]:
+                    costs.append(np.inf if missed[gap] else counts[gap, measure] / unit)
+                    shares.append(1 / len(results[make, name]) / len(makers))
+            grid = np.geomspace(1, 1e4, 400)
+            axes.semilogx(grid, (np.array(costs) <= grid[:, None]) @ shares, label=name)
+        axes.set(
+            xlabel=MEASURES[measure] + ("" if measure else " / (unknowns + 1)"),
+            ylabel="Share of runs that met it",
+            title=f"Gap {GAPS[gap]:.0e}",
+        )
+        axes.grid(alpha=0.3)
+    figure.axes[0].legend()
+    save(figure, "costly")
+
+
+def summarise(results):
+    ours = np.array(
+        [[median(results[make, "hjprox"], g, 0)[0] for g in (0, 1)] for make in HEADLINE]
+    )
+    ratios = [median(results[make, "pycma"], 0, 0)[0] for make in HEADLINE] / ours[:, 0]
+    waits = np.array(
+        [[median(results[make, name], 0, 1)[0] for name in SOLVERS] for make in HEADLINE]
+    )
+    rows = [
+        ["pycma's evaluations over ours at 1e-3, geometric mean", np.exp(np.log(ratios).mean())],
+        ["The same, worst problem", ratios.min()],
+        ["Our evaluations to 1e-5, worst problem", ours[:, 1].max()],
+        [
+            "Problems with fewer waits at 1e-3 than every peer",
+            np.sum(waits[:, 0] < waits[:, 1:].min(axis=1)),
+        ],
+    ]
+    print(table(["On the first five problems", "Measured"], rows))
+
+
+def noisy(seeds):
+    costly, rows = noisy_huber(), []
+    for budget in NOISY_BUDGETS:
+        errors = [
+            [
+                costly.error(peers.measure(solver, costly, seed, budget, math.inf).answer)
+                for seed in seeds
+            ]
+            for solver in (peers.run_hjprox, peers.run_cma_with_noise_handling)
+        ]
+        rows.append([budget, *np.median(errors, axis=1)])
+    print(
+        table(
+            ["Evaluations of noisy_huber", "Gap left by hjprox", "By pycma with noise handling"],
+            rows,
+        )
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument(
+        "--seconds", type=float, default=30, help="of processor time, for a peer's run"
+    )
+    parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument("--headline", action="store_true", help="only the first five problems")
+    arguments = parser.parse_args()
+    makers, seeds = HEADLINE + ([] if arguments.headline else FURTHER), range(arguments.seeds)
+    with ProcessPoolExecutor(arguments.processes) as pool:
+        futures = {
+            (make, name): [
+                pool.submit(
+                    run, make, name, seed, arguments.seconds * (1 if make in HEADLINE else 1 / 3)
+                )
+                for seed in seeds[: 1 if name in DETERMINISTIC else None]
+            ]
+            for make in makers
+            for name in SOLVERS
+        }
+        results = {key: [future.result() for future in runs] for key, runs in futures.items()}
+    for measure, title in enumerate(MEASURES):
+        rows = [
+            [
+                make.__name__,
+                built(make).x0.size,
+                *(cell(results[make, name], measure) for name in SOLVERS),
+            ]
+            for make in makers
+        ]
+        print(table([f"{title} to 1e-3 / 1e-5", "n", *SOLVERS], rows))
+    summarise(results)
+    noisy(seeds)
+    draw_profiles(results, makers)
+
+
+if __name__ == "__main__":
+    main()
