@@ -2,7 +2,6 @@
 
 import argparse
 import sys
-import time
 from collections import defaultdict
 
 import numpy as np
@@ -35,19 +34,13 @@ def main():
     arguments = parser.parse_args()
     groups = defaultdict(list)
     for seed in range(arguments.first, arguments.first + arguments.count):
-        began = time.process_time()
         case, result, error = trial(seed)
         feasible = np.isfinite(case.best)
         for group in (case.mode, "all feasible") if feasible else ("no optimum",):
             groups[group].append((result.success, error))
-        if (error > WRONG if result.success else feasible) or time.process_time() - began > 10:
-            kinds = " ".join(
-                t.kind + "*" * (getattr(t, "prox", "") == "hj") for t in case.problem.terms
-            )
-            print(
-                f"seed {seed}: {result.status} after {result.nit} iterations and {time.process_time() - began:.0f} s, {error:.2g} tolerances off ({kinds})",
-                flush=True,
-            )
+        if error > WRONG if result.success else feasible:
+            kinds = ", ".join(term.kind for term in case.terms)
+            print(f"Seed {seed} ({case.mode}: {kinds}) {result.status}, {error:.2g} tolerances off")
     rows = []
     for name, runs in sorted(groups.items()):
         errors = [error for success, error in runs if success]

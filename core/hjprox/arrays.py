@@ -66,7 +66,7 @@ def real_array(value: Any, *, null: float = np.nan) -> Array:
     if sp.issparse(value):
         raise ValueError("expected a dense array; only an operator may be sparse")
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         raw = np.asarray(value) if not _holds_text(value) else np.array("")
     except ValueError:

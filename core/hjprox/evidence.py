@@ -13,6 +13,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import diags_array
+from scipy.sparse.linalg import LinearOperator, cg
 
 from hjprox.arrays import Array
 from hjprox.linear import LinearMap
@@ -21,6 +23,8 @@ from hjprox.splitting.base import Pairs
 
 # An answer at zero has no size of its own, and is taken to be this share of the scale.
 _SMALL_ANSWER = 1e-3
+# Conjugate gradients get this many steps to absorb a residual. What they leave still counts.
+_ABSORBING_STEPS = 40
 
 
 @dataclass(frozen=True)
@@ -98,6 +102,39 @@ def slack(piece: Piece, u: Array, y: Array, x: Array) -> float:
 def residual(pieces: Sequence[Piece], duals: Sequence[Array]) -> Array:
     slopes = [piece.map.adjoint(y) for piece, y in zip(pieces, duals, strict=True)]
     return sum(slopes[1:], slopes[0])
+
+
+def absorb(
+    pieces: Sequence[Piece], pairs: Pairs, x: Array, slope: Array, goal: float
+) -> tuple[float, Array]:
+    """Trade the residual `slope` for slack, by moving the planes of the quadratic pieces.
+
+    Returns the slack that this adds at `x`, and the slope that is left. The slack is of second
+    order, so the bound is far tighter where the quadratics curve in every direction.
+    """
+    places = [place for place, piece in enumerate(pieces) if piece.function.quadratic]
+    curved = [pieces[place] for place in places]
+    if sum(piece.map.rows for piece in curved) < len(x):
+        return 0.0, slope
+    bends = sum(p.map.column_squares(p.function.bends(p.map.rows)) for p in curved)
+    if not np.all(bends) or slope**2 @ (1 / bends) > 2 * goal:
+        return 0.0, slope
+
+    def hessian(d: Array) -> Array:
+        return residual(curved, [p.function.bend(p.map.forward(d)) for p in curved])
+
+    system = LinearOperator((len(x), len(x)), hessian, dtype=float)
+    with np.errstate(all="ignore"):  # A singular system gives no finite answer, and no gain.
+        d = cg(system, -slope, rtol=1e-6, maxiter=_ABSORBING_STEPS, M=diags_array(1 / bends))[0]
+    if not np.isfinite(d).all():
+        return 0.0, slope
+    added = 0.0
+    for place, piece in zip(places, curved, strict=True):
+        # For a quadratic, the slack of the plane at u is half the curvature along the way to x.
+        away = pairs.u[place] - piece.map.forward(x)
+        moved = away + piece.map.forward(d)
+        added += float(moved @ piece.function.bend(moved) - away @ piece.function.bend(away)) / 2
+    return max(added, 0.0), slope + hessian(d)
 
 
 def reach(x: Array, start: Array, scale: Array, metric: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, model_validator
 from pydantic_core import InitErrorDetails, PydanticCustomError
@@ -56,7 +56,7 @@ def by_kind(classes: Iterable[type[_M]]) -> dict[str, type[_M]]:
 def validate_kind(data: Any, kinds: Mapping[str, type[_M]], info: ValidationInfo) -> _M:
     """Build the class that `data["kind"]` names. Unlike a tagged union, it keeps paths plain."""
     if isinstance(data, tuple(kinds.values())):
-        return data
+        return cast(_M, data)
     if not isinstance(data, dict) or "kind" not in data:
         raise ValueError(f"expected an object whose 'kind' is one of {', '.join(sorted(kinds))}")
     if not isinstance(data["kind"], str) or data["kind"] not in kinds:

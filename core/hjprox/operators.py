@@ -156,7 +156,7 @@ class _Sparse(Model):
         return self
 
 
-_KINDS = by_kind([Convolution, Difference, ImageGradient, Mask, _Sparse])
+_KINDS: dict[str, type[Model]] = by_kind([Convolution, Difference, ImageGradient, Mask, _Sparse])
 
 
 def _validate_operator(value: Any, info: ValidationInfo) -> Any:

@@ -9,7 +9,7 @@ from hjprox.arrays import Array, Shape
 from hjprox.linear import Identity, LinearMap, Matrix, chain
 from hjprox.operators import bind
 from hjprox.terms.base import Constraint, KnownTerm, SmoothTerm, Step, Term
-from hjprox.terms.losses import Quadratic
+from hjprox.terms.losses import LeastSquares, Quadratic
 
 
 class Function(ABC):
@@ -18,6 +18,8 @@ class Function(ABC):
     constrains: bool = False
     curved: bool = False
     """It has a curvature worth scaling the unknowns by."""
+    quadratic: bool = False
+    """`hessian` is exact."""
     smoothness: float = 0.0
 
     @abstractmethod
@@ -41,7 +43,8 @@ class Function(ABC):
     def bends(self, size: int) -> Array:
         """The diagonal of `hessian`."""
         hessian = self.hessian(size)
-        return np.maximum(hessian if hessian.ndim == 1 else hessian.diagonal(), 0.0)
+        result: Array = np.maximum(hessian if hessian.ndim == 1 else hessian.diagonal(), 0.0)
+        return result
 
     def bend(self, u: Array) -> Array:
         """`hessian` times `u`."""
@@ -79,6 +82,7 @@ class Exact(Function):
         self.entrywise, self.constrains = term.entrywise, isinstance(term, Constraint)
         if isinstance(term, SmoothTerm):
             self.curved, self.smoothness = True, factor * term.smoothness()
+            self.quadratic = isinstance(term, LeastSquares | Quadratic)
 
     def _argument(self, u: Array) -> Array:
         return (u if self._target is None else u - self._target).reshape(self._shape)
@@ -109,7 +113,7 @@ class Exact(Function):
 
 
 class Clipped(Function):
-    """An entrywise function plus intervals. In one dimension, prox then clip is their joint prox."""
+    """An entrywise function plus intervals. For each entry, their prox is prox then clip."""
 
     entrywise = constrains = True
 

@@ -49,7 +49,8 @@ def _check_convex(problem: Problem) -> None:
         if isinstance(term, Quadratic) and term.factor:
             lowest, highest = term.spectrum[0][[0, -1]]
             if lowest < -_ROUNDED_EIGENVALUE * highest:
-                message = f"terms[{index}].matrix is not positive semidefinite: it has the eigenvalue {lowest:.3g}"
+                message = f"terms[{index}].matrix is not positive semidefinite"
+                message += f": it has the eigenvalue {lowest:.3g}"
                 raise ProblemError(message, ("problem", "terms", index, "matrix"))
 
 

@@ -52,6 +52,7 @@ def descend(
     iteration = Iteration(setup.layout, pieces, setup.options, setup.scale, orbit)
     levels = sum(belief.price * float(belief.surrogate.level.sum()) for belief in beliefs)
     here = evidence.measure(setup.pieces, last.pairs.y, anchor.x, setup.scale).merit + levels
+    reach = evidence.reach(anchor.x, setup.start, setup.scale, setup.scale**2)
     best: Point | None = None
     for stride in range(_MOST_STRIDES):
         pairs = iteration.run(_STRIDE)
@@ -59,14 +60,24 @@ def descend(
         error = sum(
             evidence.slack(*part, point.x) for part in zip(pieces, pairs.u, pairs.y, strict=True)
         )
-        error += _CAUTION * float(evidence.residual(pieces, pairs.y) ** 2 @ iteration.metric)
+        residual = evidence.residual(pieces, pairs.y)
+        error += _CAUTION * float(residual**2 @ iteration.metric)
         best = point if best is None or point.merit <= best.merit else best
         share = _INNER_ERROR if stride < _USUAL_STRIDES else 1.0
-        if finished := error <= share * np.fmax(here - point.merit, goal / 10):
+        promised = here - point.merit
+        finished = error <= share * np.fmax(promised, goal / 10)
+        # Near the end, the splitting's own residual must also leave room for the evidence.
+        lacking = finished and promised < goal < 2 * float(np.abs(residual) @ reach) / LENIENCE
+        if lacking:
+            added, residual = evidence.absorb(pieces, pairs, point.x, residual, goal)
+            lacking = goal < 2 * (added + float(np.abs(residual) @ reach) / LENIENCE)
+        orbit.lean = int(lacking)
+        if finished and not lacking:
             break
     assert best is not None
-    reach = evidence.reach(anchor.x, setup.start, setup.scale, setup.scale**2)
-    gap = _gap(pieces, pairs, anchor.x, reach, error) + sum(b.blur for b in beliefs) / LENIENCE
+    gap = (
+        _gap(pieces, pairs, anchor.x, reach, error, goal) + sum(b.blur for b in beliefs) / LENIENCE
+    )
     beliefs = [
         replace(belief, surrogate=replace(belief.surrogate, weights=model.weights))
         for belief, model in zip(beliefs, models.values(), strict=True)
@@ -81,7 +92,9 @@ def descend(
     )
 
 
-def _gap(pieces: list[Piece], pairs: Pairs, anchor: Array, reach: Array, error: float) -> float:
+def _gap(
+    pieces: list[Piece], pairs: Pairs, anchor: Array, reach: Array, error: float, goal: float
+) -> float:
     """The bound of `evidence`, from the cuts alone, tightened where the curvature allows."""
     duals, slack, bent = list(pairs.y), 0.0, 0.0
     for place, piece in enumerate(pieces):
@@ -90,5 +103,11 @@ def _gap(pieces: list[Piece], pairs: Pairs, anchor: Array, reach: Array, error: 
             slack, bent = slack + below, bent + piece.function.energy(pairs.u[place])
         else:
             slack += evidence.slack(piece, pairs.u[place], pairs.y[place], anchor)
-    linear = float(np.abs(evidence.residual(pieces, duals)) @ reach)
-    return slack + min(linear, max(_CAUTION * bent + error, linear / LENIENCE))
+    slope = evidence.residual(pieces, duals)
+    linear = float(np.abs(slope) @ reach)
+    rest = min(linear, max(_CAUTION * bent + error, linear / LENIENCE))
+    if slack < goal < slack + rest:
+        added, slope = evidence.absorb(pieces, pairs, anchor, slope, goal)
+        linear = float(np.abs(slope) @ reach)
+        rest = min(rest, added + min(linear, max(error, linear / LENIENCE)))
+    return slack + rest

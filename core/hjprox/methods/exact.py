@@ -45,7 +45,11 @@ class ExactMethod(Method):
             evidence.slack(*part, point.x) for part in zip(pieces, pairs.u, pairs.y, strict=True)
         )
         reach = evidence.reach(point.x, setup.start, setup.scale, iteration.metric)
-        linear = float(np.abs(evidence.residual(pieces, pairs.y)) @ reach) / _LENIENCE
+        slope = evidence.residual(pieces, pairs.y)
+        linear = float(np.abs(slope) @ reach) / _LENIENCE
+        if slack < turn.goal < slack + linear:
+            added, slope = evidence.absorb(pieces, pairs, point.x, slope, turn.goal)
+            linear = min(linear, added + float(np.abs(slope) @ reach) / _LENIENCE)
         gap = slack + linear
         if due <= turn.most:
             iteration.orbit.lean = int(slack < turn.goal / 2) - int(linear < turn.goal / 2)

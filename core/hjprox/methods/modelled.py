@@ -64,6 +64,7 @@ class ModelledMethod(Method):
         if memory.orbit.z.size:  # The splitting has not yet found a step worth a batch.
             return self._plan(memory, memory.anchor, turn.goal)
         options, x, before = self.setup.options, memory.candidate, memory.beliefs
+        orbit, centre = memory.orbit, memory.anchor.x
         energy = max(memory.promised, turn.goal / 10, 1e-300) / self._blocks
         claimed, due = memory.gap <= turn.goal, energy * self._blocks < _AUDIT_FALL * memory.audited
         audit = sys.maxsize if claimed else int(due)
@@ -83,10 +84,8 @@ class ModelledMethod(Method):
                 for site, belief in zip(self._sites, before, strict=True)
             ]
         )
-        point = self._point(x, [batch.value for batch in batches], before, memory.orbit)
-        anchor = self._point(
-            memory.anchor.x, [b.surrogate.level for b in before], before, memory.orbit
-        )
+        point = self._point(x, [batch.value for batch in batches], before, orbit)
+        anchor = self._point(centre, [b.surrogate.level for b in before], before, orbit)
         noise = np.sqrt(sum(np.sum((belief.price * belief.error()) ** 2) for belief in before))
         usable = all(batch.measured for batch in batches)
         accepted = usable and bool(point.merit < anchor.merit + _NOISE_ALLOWANCE * noise)

@@ -13,11 +13,12 @@ from hjprox.sampling.belief import Belief
 from hjprox.sampling.curvature import scaled
 from hjprox.sampling.site import Site
 
-_RISE = 3.0
+# Small rises come first, since too high a price slows the run. Large ones find infeasibility.
+_RISES = (3.0,) * 6 + (30.0,) * 6
 # A step must remove this share of the violation, or the price rises.
 _PROGRESS = 0.1
 # After this many rises the objective weighs nothing beside the violation, which then is least.
-_MOST_RISES = 25
+_MOST_RISES = len(_RISES) + 3
 
 
 def opening(sites: list[Site], beliefs: list[Belief], spread: float) -> list[Belief]:
@@ -46,10 +47,11 @@ def steer(sites: list[Site], beliefs: list[Belief], candidate: Array) -> list[Be
 
 def _raised(belief: Belief) -> Belief:
     model = belief.surrogate
+    rise = _RISES[belief.rises] if belief.rises < len(_RISES) else 1.0
     softer = replace(
-        model, curvature=scaled(model.curvature, np.full(len(model.level), _RISE**-0.5))
+        model, curvature=scaled(model.curvature, np.full(len(model.level), rise**-0.5))
     )
-    return replace(belief, surrogate=softer, price=_RISE * belief.price, rises=belief.rises + 1)
+    return replace(belief, surrogate=softer, price=rise * belief.price, rises=belief.rises + 1)
 
 
 def hopeless(beliefs: list[Belief]) -> bool:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hjprox.arrays import Array
 from hjprox.sampling.curvature import diagonal, energies
@@ -59,13 +60,14 @@ def audit(model: Surrogate, most: int) -> Chords | None:
 
 def refuted(
     model: Surrogate, chords: Chords, values: Array, allowance: float, error: Array
-) -> Array:
-    """For each cut: 1 if it has weight, and passes above a witness by more than `allowance`."""
-    over = np.array([model.heights(point) for point in chords.points]) - values[..., None]
-    result: Array = 1.0 * (
-        (over > allowance + _MARGIN * error[:, None]).any(axis=0) & (model.weights > 0)
-    )
-    return result
+) -> NDArray[np.bool]:
+    """The cuts that have weight, and pass above a witness by more than `allowance`."""
+    false = np.zeros(model.weights.shape, bool)
+    for point, value in zip(chords.points, values, strict=True):
+        run = np.einsum("bki,bki->bk", np.abs(model.slopes), np.abs(point[:, None] - model.points))
+        ceiling = (value + allowance + _MARGIN * error)[:, None] + _SLOPE_ERROR * run
+        false |= model.heights(point) > ceiling
+    return false & (model.weights > 0)
 
 
 def cross_check(

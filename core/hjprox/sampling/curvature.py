@@ -64,7 +64,7 @@ def inverse(curvature: Array) -> Array:
             upper = dpotri(factor)[0]
             whole: Array = (upper + np.triu(upper, 1).T)[None]
             return whole
-    return np.linalg.inv(curvature)
+    return np.asarray(np.linalg.inv(curvature), float)
 
 
 def with_diagonal(curvature: Array, entries: Array, kept: Array) -> Array:

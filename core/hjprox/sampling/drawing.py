@@ -32,6 +32,8 @@ _REPEATS = 2
 _FINE_SPACING = 10.0
 # While noise sets the spacing of cold batches, it is measured again this often.
 _NOISE_INTERVAL = 4
+# A measurement of noise that is this many times the last is repeated.
+_NOISE_JUMP = 3.0
 
 
 @dataclass(frozen=True)
@@ -72,14 +74,14 @@ def gather(
     values, witnesses, noise, *measured = yield from together(
         values_at(site, np.repeat(point[None], repeats, axis=0)),
         values_at(site, chords.points if chords else point[:0]),
-        stencils.roughness(site, point, line),
+        values_at(site, point[:0]) if line is None else stencils.roughness(site, point, line),
         *parts,
     )
     measured = [part for part in measured if part]
     if not repeats and measured:
         values = measured[0].cut.value[None]
     values = values[~np.isnan(values).any(axis=1)]
-    return Batch(point, values, measured, 0.0, noise, chords, witnesses)
+    return Batch(point, values, measured, 0.0, None if line is None else noise, chords, witnesses)
 
 
 def cold(
@@ -183,4 +185,9 @@ def _cold_batch(
         chords=chords,
         paired=climate.fine,
     )
+    if batch.noise is not None and (batch.noise > _NOISE_JUMP * error).any():
+        # A kink on the line looks like noise. On a shorter line elsewhere, only noise remains.
+        start = point + stencils.inward(site, point, offset * rng.standard_normal(point.shape))
+        again = yield from stencils.roughness(site, start, LINE * spacing)
+        batch = replace(batch, noise=np.where(again > 0, again, batch.noise))
     return replace(batch, delta=climate.delta or float(np.mean(offset**2 * stiffness)))

@@ -67,9 +67,12 @@ def _noise(belief: Belief, batch: Batch) -> Array:
         return np.sqrt((1 - _NOISE_RATE) * belief.noise**2 + _NOISE_RATE * batch.spread**2)
     if batch.noise is None:
         return belief.noise
-    return np.where(
-        batch.noise > 0, np.maximum(batch.noise, _NOISE_FALL * belief.noise), belief.noise
-    )
+    measured = np.where(batch.noise > 0, batch.noise, belief.noise)
+    if not belief.warm:
+        return np.maximum(measured, _NOISE_FALL * belief.noise)
+    # A warm line is as wide as the noise makes it, so kinks on it would feed back.
+    mixed = np.sqrt((belief.noise**2 + np.minimum(measured, belief.noise * 1.5) ** 2) / 2)
+    return np.where(measured < _NOISE_FALL * belief.noise, _NOISE_FALL * belief.noise, mixed)
 
 
 def _retreat(model: Surrogate, batch: Batch) -> Surrogate:

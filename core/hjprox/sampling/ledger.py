@@ -57,7 +57,8 @@ class Tally:
 
     def all_failed(self) -> str:
         first = f" The first: {self.failures[0].message}" if self.failures else ""
-        return f"no usable point was found, as {self.failed} of {self.evaluations} evaluations failed.{first}"
+        count = f"{self.failed} of {self.evaluations}"
+        return f"no usable point was found, as {count} evaluations failed.{first}"
 
 
 def chunk_rows(site: Site) -> int:

@@ -85,4 +85,5 @@ class Mixer:
         margin = _ROUNDING * (np.abs(b[rows[:, 0], entering]) + dots(moved, np.abs(b)))
         higher = ~blocked & (outside[rows[:, 0], entering] > dots(moved, levels) + margin)
         self._support[blocks[higher], entering[higher]] = True
-        return blocks[blocked | higher]
+        changed: NDArray[np.intp] = blocks[blocked | higher]
+        return changed

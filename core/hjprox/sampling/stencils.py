@@ -184,8 +184,8 @@ def frame(curvature: Array, delta: float, farthest: Array, rng: np.random.Genera
     turn = np.linalg.qr(rng.standard_normal(curvature.shape))[0]
     lengths = np.sqrt(2 * delta / np.maximum(bends, 1e-14))
     result = (axes * lengths[:, None]) @ turn / unit[:, :, None]
-    result = result / np.abs(result / farthest[:, :, None]).max(axis=1, keepdims=True, initial=1)
-    return result
+    result /= np.abs(result / farthest[:, :, None]).max(axis=1, keepdims=True, initial=1)
+    return np.asarray(result)
 
 
 def mirrored(
@@ -217,13 +217,11 @@ def mirrored(
     return Measured(Cut(centre, level, slope * (space > 0)), odd, directions, even)
 
 
-def roughness(site: Site, start: Array, spacing: Array | None) -> Sampling[Array | None]:
+def roughness(site: Site, start: Array, spacing: Array) -> Sampling[Array]:
     """The size of the noise in each block's values, from third differences along a short line.
 
     After More and Wild (2011). It is zero if the values don't change at all, or fail.
     """
-    if spacing is None:
-        return None
     spacing = inward(site, start, spacing * LINE_POINTS) / LINE_POINTS
     # Uneven steps, since rounding errors can line up along even ones.
     along = np.arange(LINE_POINTS) + np.sin(np.arange(LINE_POINTS) ** 2) / 3

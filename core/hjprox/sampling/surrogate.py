@@ -80,7 +80,7 @@ class Surrogate:
             gaps = np.maximum(gaps, self.doubt[:, None] * distances)
         return gaps
 
-    def replacing(self, false: Array, cut: Cut) -> "Surrogate":
+    def replacing(self, false: NDArray[np.bool], cut: Cut) -> "Surrogate":
         """Put `cut` in the place of each one that is marked as false."""
         points = np.where(false[..., None], cut.point[:, None], self.points)
         slopes = np.where(false[..., None], cut.slope[:, None], self.slopes)

@@ -105,4 +105,4 @@ Parameter = Annotated[
     PlainValidator(_validate_parameter, json_schema_input_type=Any),
     PlainSerializer(_serialise_parameter, when_used="json"),
 ]
-"""Plain JSON stays as it is, an array is `{"array": ..., "dtype": ...}`, and the rest is pickled."""
+"""Plain JSON stays as it is, an array is `{"array": ..., "dtype": ...}`, the rest is pickled."""
