@@ -64,6 +64,19 @@ def test_a_class_is_set_up_once_on_each_worker(job, run, tmp_path):
     assert sorted(set_ups) == sorted(f"{pid} 4000000" for pid in pids)
 
 
+def test_no_more_workers_set_it_up_than_its_batches_fill(job, run, tmp_path):
+    class Simulator:
+        def __init__(self):
+            (tmp_path / str(os.getpid())).touch()
+
+        def __call__(self, x):
+            return os.getpid()
+
+    box = hj.BlackBox(Simulator)
+    pids = {int(run(job, box, [0])[0].values[0, 0]) for _ in range(20)}
+    assert len(pids) == len(list(tmp_path.iterdir())) == 1
+
+
 def test_a_straggler_holds_up_no_other_evaluation(job, batch, tmp_path):
     def straggle(x):
         if x[0] == 0:

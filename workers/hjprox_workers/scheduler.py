@@ -133,19 +133,26 @@ class Scheduler:
             for lane in batch.lanes
             if lane.pending and not batch.job.draining and now >= batch.paused_until
         ]
-        for worker in list(self.fleet.idle.values()) if lanes else ():
-            suitable = [
-                (batch, lane)
-                for batch, lane in lanes
-                if lane.pending
-                and lane.shipment.needs == worker.needs
-                and batch.unconsumed[worker.id] < UNCONSUMED
-            ]
-            if suitable:
-                batch, lane = min(suitable, key=lambda pair: _claim(pair[0].job))
-                owed = (job for job, kept in self._lingering.items() if kept is worker)
-                if not any(_claim(job) < _claim(batch.job) for job in owed):
-                    self._send(worker, batch, lane)
+        # Workers that hold a black box go first, so that no more set it up than its batches fill.
+        for may_load in (False, True) if lanes else ():
+            for worker in list(self.fleet.idle.values()):
+                choice = self._choose(worker, lanes)
+                if choice and (may_load or choice[1].shipment in worker.loaded):
+                    self._send(worker, *choice)
+
+    def _choose(self, worker: Worker, lanes: list[tuple[Batch, Lane]]) -> tuple[Batch, Lane] | None:
+        suitable = [
+            (batch, lane)
+            for batch, lane in lanes
+            if len(lane.pending) > (0 if lane.shipment in worker.loaded else lane.shipment.loading)
+            and lane.shipment.needs == worker.needs
+            and batch.unconsumed[worker.id] < UNCONSUMED
+        ]
+        if not suitable:
+            return None
+        batch, lane = min(suitable, key=lambda pair: _claim(pair[0].job))
+        owed = (job for job, kept in self._lingering.items() if kept is worker)
+        return None if any(_claim(job) < _claim(batch.job) for job in owed) else (batch, lane)
 
     def _send(self, worker: Worker, batch: Batch, lane: Lane) -> None:
         shipment = lane.shipment
@@ -158,6 +165,7 @@ class Scheduler:
             # With no slices aboard, a slow set-up on a new worker holds up no batch.
             flight = Flight(batch, lane, [])
             worker.loaded[shipment] = key = next(self._keys)
+            shipment.loading += 1
             reference = worker.actor.load.remote(key, shipment.setting, shipment.payload)
         worker.flight = flight
         del self.fleet.idle[worker.id]
@@ -219,6 +227,7 @@ class Scheduler:
         job.last_busy = monotonic()
         seconds = job.last_busy - flight.sent
         job.running -= 1
+        flight.lane.shipment.loading -= not flight.indices
         job.used += seconds
         worker.busy_seconds += seconds
         return seconds

@@ -48,6 +48,8 @@ class Shipment:
     payload: Any
     needs: Needs
     seconds_per_point: float | None = None
+    loading: int = 0
+    """The workers that are setting it up."""
     lost_loading: Setbacks = field(default_factory=Setbacks)
     stranded_since: float | None = None
 
