@@ -99,6 +99,10 @@ def slack(piece: Piece, u: Array, y: Array, x: Array) -> float:
     return abs(piece.function.value(here) - piece.function.value(u) - float(y @ (here - u)))
 
 
+def total_slack(pieces: Sequence[Piece], pairs: Pairs, x: Array) -> float:
+    return sum(slack(*part, x) for part in zip(pieces, pairs.u, pairs.y, strict=True))
+
+
 def residual(pieces: Sequence[Piece], duals: Sequence[Array]) -> Array:
     slopes = [piece.map.adjoint(y) for piece, y in zip(pieces, duals, strict=True)]
     return sum(slopes[1:], slopes[0])

@@ -22,8 +22,8 @@ _USUAL_STRIDES, _MOST_STRIDES = 20, 60
 _INNER_ERROR = 0.03
 # The curvature is only an estimate, so an error that rests on it counts this many times over.
 _CAUTION = 10.0
-LENIENCE = 30.0
-"""However stiff the model, the bound that needs no curvature must hold to within this factor."""
+# However stiff a model, the bound that needs no curvature must hold to within this factor.
+_LENIENCE = 30.0
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,25 @@ class Descent:
     gap: float
     """An estimate, from above, of the objective's error at the anchor."""
     reach: Array
+
+
+@dataclass(frozen=True)
+class _Scales:
+    """Weighs the slope that the pieces' planes leave over."""
+
+    pieces: list[Piece]
+    reach: Array
+    lenience: float
+    goal: float
+
+    def cost(self, slope: Array, estimate: float) -> float:
+        """The error that `slope` allows, given an `estimate` of it that rests on curvature."""
+        linear = float(np.abs(slope) @ self.reach)
+        return min(linear, max(estimate, linear / self.lenience))
+
+    def absorbed(self, pairs: Pairs, x: Array, slope: Array, estimate: float) -> float:
+        added, slope = evidence.absorb(self.pieces, pairs, x, slope, self.goal)
+        return added + self.cost(slope, estimate)
 
 
 def descend(
@@ -53,61 +72,48 @@ def descend(
     levels = sum(belief.price * float(belief.surrogate.level.sum()) for belief in beliefs)
     here = evidence.measure(setup.pieces, last.pairs.y, anchor.x, setup.scale).merit + levels
     reach = evidence.reach(anchor.x, setup.start, setup.scale, setup.scale**2)
+    # Blocks are modelled apart, so their errors add up as independent ones do.
+    blocks = min(len(belief.noise) for belief in beliefs)
+    scales = _Scales(pieces, reach, _LENIENCE * np.sqrt(blocks), goal)
     best: Point | None = None
     for stride in range(_MOST_STRIDES):
         pairs = iteration.run(_STRIDE)
         point = evidence.read_point(pieces, pairs, setup.scale, setup.options.tolerance)
-        error = sum(
-            evidence.slack(*part, point.x) for part in zip(pieces, pairs.u, pairs.y, strict=True)
-        )
-        residual = evidence.residual(pieces, pairs.y)
-        error += _CAUTION * float(residual**2 @ iteration.metric)
         best = point if best is None or point.merit <= best.merit else best
+        slope, promised = evidence.residual(pieces, pairs.y), here - point.merit
+        error = evidence.total_slack(pieces, pairs, point.x)
+        error += _CAUTION * float(slope**2 @ iteration.metric)
         share = _INNER_ERROR if stride < _USUAL_STRIDES else 1.0
-        promised = here - point.merit
         finished = error <= share * np.fmax(promised, goal / 10)
         # Near the end, the splitting's own residual must also leave room for the evidence.
-        lacking = finished and promised < goal < 2 * float(np.abs(residual) @ reach) / LENIENCE
-        if lacking:
-            added, residual = evidence.absorb(pieces, pairs, point.x, residual, goal)
-            lacking = goal < 2 * (added + float(np.abs(residual) @ reach) / LENIENCE)
-        orbit.lean = int(lacking)
-        if finished and not lacking:
+        orbit.lean = int(
+            finished
+            and promised < goal < 2 * scales.cost(slope, 0)
+            and goal < 2 * scales.absorbed(pairs, point.x, slope, 0)
+        )
+        if finished and not orbit.lean:
             break
     assert best is not None
-    gap = (
-        _gap(pieces, pairs, anchor.x, reach, error, goal) + sum(b.blur for b in beliefs) / LENIENCE
-    )
+    gap = _gap(scales, pairs, anchor.x, error) + sum(b.blur for b in beliefs) / _LENIENCE
     beliefs = [
         replace(belief, surrogate=replace(belief.surrogate, weights=model.weights))
         for belief, model in zip(beliefs, models.values(), strict=True)
     ]
-    return Descent(
-        orbit.afresh() if finished or best.merit < here else orbit,
-        beliefs,
-        best.x,
-        here - best.merit,
-        gap,
-        reach,
-    )
+    orbit = orbit.afresh() if finished or best.merit < here else orbit
+    return Descent(orbit, beliefs, best.x, here - best.merit, gap, reach)
 
 
-def _gap(
-    pieces: list[Piece], pairs: Pairs, anchor: Array, reach: Array, error: float, goal: float
-) -> float:
+def _gap(scales: _Scales, pairs: Pairs, anchor: Array, error: float) -> float:
     """The bound of `evidence`, from the cuts alone, tightened where the curvature allows."""
     duals, slack, bent = list(pairs.y), 0.0, 0.0
-    for place, piece in enumerate(pieces):
+    for place, piece in enumerate(scales.pieces):
         if isinstance(piece.function, Modelled):
             duals[place], below = piece.function.mixed_cut()
             slack, bent = slack + below, bent + piece.function.energy(pairs.u[place])
         else:
             slack += evidence.slack(piece, pairs.u[place], pairs.y[place], anchor)
-    slope = evidence.residual(pieces, duals)
-    linear = float(np.abs(slope) @ reach)
-    rest = min(linear, max(_CAUTION * bent + error, linear / LENIENCE))
-    if slack < goal < slack + rest:
-        added, slope = evidence.absorb(pieces, pairs, anchor, slope, goal)
-        linear = float(np.abs(slope) @ reach)
-        rest = min(rest, added + min(linear, max(error, linear / LENIENCE)))
+    slope = evidence.residual(scales.pieces, duals)
+    rest = scales.cost(slope, _CAUTION * bent + error)
+    if slack < scales.goal < slack + rest:
+        rest = min(rest, scales.absorbed(pairs, anchor, slope, _CAUTION * bent + error))
     return slack + rest

@@ -41,9 +41,7 @@ class ExactMethod(Method):
         due = iteration.orbit.checked + stride - turn.iteration
         pairs = iteration.run(min(due, turn.most), pause=turn.most < due)
         point = evidence.read_point(pieces, pairs, setup.scale, setup.options.tolerance)
-        slack = sum(
-            evidence.slack(*part, point.x) for part in zip(pieces, pairs.u, pairs.y, strict=True)
-        )
+        slack = evidence.total_slack(pieces, pairs, point.x)
         reach = evidence.reach(point.x, setup.start, setup.scale, iteration.metric)
         slope = evidence.residual(pieces, pairs.y)
         linear = float(np.abs(slope) @ reach) / _LENIENCE

@@ -71,7 +71,7 @@ class Batch:
     witnesses: Array | None = None
     """The values found on `chords`."""
     slight: Array = field(default_factory=lambda: np.zeros(()))
-    """A slope that would use up the decrease at stake only over the whole scale."""
+    """A slope that would use up the decrease at stake only over the scale, or the step."""
     walls: Array | None = None
     """After a failure: 1 for each entry whose change alone brought it about."""
 

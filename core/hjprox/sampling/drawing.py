@@ -125,7 +125,8 @@ def sample(
     if not len(batch.values) and belief.troubled:
         walls = yield from stencils.walls(site, belief.surrogate.anchor, point)
         batch = replace(batch, walls=walls)
-    return replace(batch, slight=climate.energy / (site.scale * point.shape[1]))
+    reach = np.maximum(site.scale, np.abs(point - belief.surrogate.anchor))
+    return replace(batch, slight=climate.energy / (reach * point.shape[1]))
 
 
 def _warm_batch(
