@@ -24,6 +24,9 @@ def restless(x):
 def broken(x):
     raise RuntimeError("the mesh is \\x1b[31mtangled")
 
+def late(x, data):
+    import neighbour
+
 def crash(x):
     os._exit(9)
 

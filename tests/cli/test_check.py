@@ -20,6 +20,7 @@ def test_noise_is_measured_and_what_the_model_prints_stays_out_of_the_json(hjpro
     assert box["noise"] > 0
     assert box["seconds_each"] >= 0.02
     assert "noisy: true" in box["warnings"][0]
+    assert "give it a budget" in box["warnings"][1]
 
 
 def test_the_forecast_keeps_to_the_budget_and_shrinks_with_workers(hjprox, job_file):
@@ -41,6 +42,12 @@ def test_a_black_box_that_always_fails_is_a_failure(hjprox, job_file, function, 
     assert cause in done.stdout.partition("failed   5 times")[2]
     assert "\x1b" not in done.stdout
     assert "Likely" not in done.stdout
+
+
+def test_a_failure_comes_with_its_likely_causes(hjprox, job_file):
+    done = hjprox("check", job_file(black_box("late", "params: {data: y.csv}")))
+    assert "write {file: y.csv}" in done.stdout
+    assert "imported at the file's top" in done.stdout
 
 
 def test_the_points_pass_through_operator_target_and_domain(hjprox, job_file):

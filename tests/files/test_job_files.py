@@ -115,6 +115,7 @@ BOMB = "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(9))
         ("!!python/name:os.getcwd", "", "could not determine a constructor"),
         ("{kind: black_box, function: model.py:misft}", "", "did you mean 'misfit'"),
         ("{kind: black_box, function: model.py}", "", "name the function too"),
+        ("{kind: black_box, command: ./sim -v}", "", r"list its words: \[./sim, -v\]"),
         ("{kind: black_box, function: model.py:N}", "", "can't be called"),
         ("{kind: black_box, function: broken.py:f}", "", "line 2: .*'no_such_package'"),
         ("{kind: black_box, function: garbled.py:f}", "", "line 1: SyntaxError"),
@@ -168,6 +169,7 @@ def test_saved_results_hold_the_run(tmp_path):
     [
         ("job.json", '{"problem": {},\n}', "line 2, column 1: .*no comma after the last"),
         ("job.json", '// mine\n{"problem": {}}', "line 1, column 1: JSON has no comments"),
+        ("model.py", "def f(x): return 1", "expected a job file in JSON or YAML"),
         ("job.json", " \n", "the file is empty"),
         ("job.yaml", "name:\xa0x\nproblem: {}", "line 1 has a no-break space"),
         ("job.yaml", "name: x\npro\x00blem: {}", "line 2 holds a zero byte"),

@@ -28,7 +28,7 @@ class _Loader(yaml.SafeLoader):
         sizes: dict[yaml.Node, int] = {}
         if _measure(node, sizes) - len(sizes) > _MOST_ALIASED_VALUES:
             raise FileError(f"aliases repeat more than {_MOST_ALIASED_VALUES:,} values")
-        return super().construct_document(node)  # type: ignore[no-untyped-call]
+        return super().construct_document(node)
 
 
 def _measure(node: yaml.Node, sizes: dict[yaml.Node, int]) -> int:

@@ -42,6 +42,8 @@ def load_job(path: str | PathLike[str]) -> JobFile:
     """Read a JSON or YAML job file. This runs the `.py` files that it names."""
     path = Path(path)
     with blaming(path):
+        if path.suffix.lower() in (".py", *ARRAY_SUFFIXES):
+            raise FileError("expected a job file in JSON or YAML, which may point to this file")
         data = _read_document(path)
         if not isinstance(data, dict):
             raise FileError("expected a job: a mapping with the fields problem and options")
@@ -98,6 +100,8 @@ class _Resolver:
             raise FileError(f"{field_name(at)}: {error}") from error.__cause__
 
     def _text(self, text: str, at: FieldPath) -> Any:
+        if at[-1] == "command" and "params" not in at:
+            raise FileError(f"no shell runs it, so list its words: [{', '.join(text.split())}]")
         if "params" in at or "command" in at:
             is_path = "params" not in at and _RELATIVE_WORD.match(text)
             return str(self._locate(text).absolute()) if is_path else text

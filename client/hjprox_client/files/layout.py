@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import chain
 
 from hjprox_client.files.cells import Row
 from hjprox_client.files.decoding import plain_name
@@ -70,7 +71,9 @@ def _first_data(rows: list[Row]) -> int:
 def _named_header(rows: list[Row], start: int, names: Sequence[str]) -> int | None:
     """The row nearest to the data that holds all of `names`."""
     wanted = set(map(plain_name, names))
-    for position in [*range(start - 1, -1, -1), *range(start, len(rows))] if wanted else ():
+    if not wanted:
+        return None
+    for position in chain(reversed(range(start)), range(start, len(rows))):
         if wanted <= set(map(plain_name, _names(rows[position]))):
             return position
         if position >= start and not any(map(is_label, rows[position].cells)):

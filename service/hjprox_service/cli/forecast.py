@@ -6,7 +6,7 @@ from pydantic import BaseModel
 
 from hjprox import Options, Plan
 
-# The batches that runs take to converge: the quick and the slow end of our costly benchmarks.
+# The batches that runs take to converge: about the range of the costly benchmarks.
 _TYPICAL_BATCHES = (20, 200)
 # About what the solver and the trip to the workers add to a batch, with up to 100 unknowns.
 _SOLVER_SECONDS = 0.05

@@ -77,7 +77,7 @@ def _row(info: "JobInfo") -> tuple[str, ...]:
         name or "-",
         info.state,
         info.status or "-",
-        f"{info.progress.evaluations:,}" if info.progress else "-",
+        f"{info.progress.evaluations if info.progress else info.failed_evaluations:,}",
         f"{info.progress.objective:.8g}" if info.progress else "-",
         duration(info.seconds) if info.started_at else "-",
         f"{info.created_at.astimezone():%Y-%m-%d %H:%M}",

@@ -13,6 +13,7 @@ from hjprox.evaluation.local import LocalEvaluator
 from hjprox.evaluation.protocol import Outcome, Slice
 from hjprox.operators import bind
 from hjprox.setup import starting_point
+from hjprox_client.files.arrays import ARRAY_SUFFIXES
 
 # The start comes this many times, to show noise, and then as many other points as these.
 _REPEATS = 3
@@ -51,7 +52,7 @@ def probe_black_boxes(
                     for serial, x in enumerate(points)
                 ]
                 outcomes = dict(evaluator.evaluate(slices))
-                yield _summarise(index, term, [outcomes[n] for n in range(len(slices))])
+                yield _summarise(index, term, options, [outcomes[n] for n in range(len(slices))])
 
 
 def _points(problem: Problem, options: Options) -> list[Array]:
@@ -69,7 +70,7 @@ def _argument(box: BlackBox, x: Array) -> Array:
     return x if box.domain is None else box.domain.proximal(x, 1.0)
 
 
-def _summarise(index: int, box: BlackBox, outcomes: list[Outcome]) -> Probe:
+def _summarise(index: int, box: BlackBox, options: Options, outcomes: list[Outcome]) -> Probe:
     values = [float(outcome.values.sum()) for outcome in outcomes]
     failures = [
         outcome.errors.get(0, f"it returned {value}")
@@ -84,12 +85,16 @@ def _summarise(index: int, box: BlackBox, outcomes: list[Outcome]) -> Probe:
     is_noisy = noise is not None and noise > _ROUNDING * abs(value or 0.0)
     if is_noisy and not box.noisy:
         warnings.append("its value varies at one point: set noisy: true, or fix its random seed")
+    if is_noisy and not (options.max_evaluations or options.max_iterations or options.max_seconds):
+        warnings.append("noise can make a run far longer than estimated: give it a budget")
     if box.noisy and noise == 0:
         warnings.append("it is marked noisy but repeats its value: it would cost less unmarked")
     if not failures and len(set(values)) == 1:
         warnings.append("it has one value at every point tried: check x0 and scale")
     if failures and len(failures) < len(values):
         warnings.append("it fails at or near the start: give a domain, or another x0")
+    if failures:
+        warnings += _likely_slips(box, failures[0])
     return Probe(
         term=index,
         evaluations=len(values),
@@ -100,3 +105,11 @@ def _summarise(index: int, box: BlackBox, outcomes: list[Outcome]) -> Probe:
         first_failure=failures[0] if failures else None,
         warnings=warnings,
     )
+
+
+def _likely_slips(box: BlackBox, failure: str) -> Iterator[str]:
+    for name, value in box.params.items():
+        if isinstance(value, str) and value.lower().endswith(ARRAY_SUFFIXES):
+            yield f"params.{name} is passed as text: for the file's array, write {{file: {value}}}"
+    if "ModuleNotFoundError" in failure:
+        yield "a module of your own reaches the workers only if it is imported at the file's top"
