@@ -163,13 +163,16 @@ def test_job_files_are_submitted_or_refused_with_the_reason(page):
         submit_file(page, "bad.yaml", content.encode())
         expect(page.get_by_role("alert")).to_contain_text(complaint)
 
-    as_json = json.dumps({"problem": SAMPLED_LASSO.model_dump(mode="json")})
-    for name, content in (
-        ("a.yaml", job.encode("utf-16")),
-        ("b.json", as_json.encode("utf-8-sig")),
+    terms = [{"kind": "least_squares", "target": 1}, {"kind": "box", "upper": [0, np.inf]}]
+    as_json = {"problem": {"shape": 2, "terms": terms}}
+    for name, content, title in (
+        ("a.yaml", job.encode("utf-16"), "a"),
+        ("b.json", json.dumps(as_json).encode("utf-8-sig"), "b"),
+        ("c.yaml", f"name: mine\n{job}".encode(), "mine"),
+        ("d.json", json.dumps(as_json | {"name": "ours"}).encode(), "ours"),
     ):
         submit_file(page, name, content)
-        expect(page.get_by_role("heading", level=1)).to_have_text(name[0])
+        expect(page.get_by_role("heading", level=1)).to_have_text(title)
         expect(page.locator(".heading .badge")).to_have_text("converged")
 
 

@@ -83,7 +83,7 @@ function showRows(body, rows, jobs) {
     if (body.children[index] !== row) body.insertBefore(row, body.children[index] ?? null);
     fill(cells, {
       name: job.name.trim() || job.id,
-      evaluations: count(job.progress?.evaluations),
+      evaluations: count(job.progress?.evaluations ?? job.failed_evaluations),
       objective: precise(job.progress?.objective),
       residual: rough(job.progress?.residual),
       time: duration(job.seconds),

@@ -32,26 +32,22 @@ async function submitFile(file) {
   if (SURE_POINTER.test(content)) throw new Error(USE_THE_COMMAND);
   const name = JSON.stringify(file.name.replace(/\.\w+$/, ""));
   try {
-    await (isJson ? submit(namedJson(text, name)) : submitYaml(text, name));
+    await submitNamed(text, name, isJson);
   } catch (error) {
     const hint = error.status === 422 && ARRAY_FILE.test(content) ? `\n${USE_THE_COMMAND}` : "";
     throw new Error(`${file.name}: ${error.message}${hint}`);
   }
 }
 
-// The name is spliced into the text, since parsing and rewriting it would round a long seed.
-function namedJson(text, name) {
-  const job = JSON.parse(text);
-  return job?.problem && !("name" in job) ? text.replace("{", () => `{"name":${name},`) : text;
-}
-
-// If the text doesn't parse with a name added, it goes as it is, so that an error is about the file.
-async function submitYaml(text, name) {
+// The file's name is spliced into the text, since parsing and rewriting it would round a long seed.
+// A job's own name wins: in JSON as it comes later, and in YAML as a repeated key doesn't parse.
+async function submitNamed(text, name, isJson) {
+  const type = isJson ? "application/json" : "application/yaml";
   try {
-    await submit(`${text}\nname: ${name}\n`, "application/yaml");
+    await submit(isJson ? text.replace("{", () => `{"name":${name},`) : `${text}\nname: ${name}\n`, type);
   } catch (error) {
     if (error.status !== 400) throw error;
-    await submit(text, "application/yaml");
+    await submit(text, type); // Now any error is about the file as it was written.
   }
 }
 
