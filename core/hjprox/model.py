@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, model_validator
 from pydantic_core import InitErrorDetails, PydanticCustomError
 
+from hjprox.display.reprs import describe_model
+
 _LONGEST_QUOTED_NAME = 60
 
 
@@ -35,6 +37,11 @@ class Model(BaseModel):
         use_attribute_docstrings=True,
     )
 
+    def __repr__(self) -> str:
+        return describe_model(self)
+
+    __str__ = __repr__
+
     @model_validator(mode="before")
     @classmethod
     def _suggest_fields(cls, data: Any) -> Any:
@@ -57,6 +64,12 @@ def validate_kind(data: Any, kinds: Mapping[str, type[_M]], info: ValidationInfo
     """Build the class that `data["kind"]` names. Unlike a tagged union, it keeps paths plain."""
     if isinstance(data, tuple(kinds.values())):
         return cast(_M, data)
+    if callable(data):
+        raise ValueError(
+            "expected a term, and got a function: wrap it in hj.BlackBox(...)"
+            if not isinstance(data, type)
+            else f"expected a term, and got a class: write {data.__name__}()"
+        )
     if not isinstance(data, dict) or "kind" not in data:
         raise ValueError(f"expected an object whose 'kind' is one of {', '.join(sorted(kinds))}")
     if not isinstance(data["kind"], str) or data["kind"] not in kinds:

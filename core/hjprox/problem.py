@@ -13,7 +13,13 @@ _MOST_AXES = 8
 
 
 def _as_shape(value: Any) -> Any:
-    return (value,) if isinstance(value, int | np.integer) else value
+    return (value,) if isinstance(value, int | float | np.number) else value
+
+
+def _as_terms(value: Any) -> Any:
+    if isinstance(value, Model):
+        raise ValueError("expected a list of terms: put this one in brackets")
+    return value
 
 
 _Side = Annotated[int, Field(gt=0, lt=2**31)]
@@ -25,7 +31,7 @@ class Problem(Model):
 
     shape: Annotated[_Sides, BeforeValidator(_as_shape, json_schema_input_type=_Side | _Sides)]
     """The shape of the unknowns. Functions get, and results have, this shape."""
-    terms: Annotated[list[AnyTerm], Field(min_length=1)]
+    terms: Annotated[list[AnyTerm], Field(min_length=1), BeforeValidator(_as_terms)]
     x0: FiniteArray | None = None
     """Where to start. Zeros if left out."""
     scale: FiniteArray | None = None

@@ -27,6 +27,10 @@ def solve(
     returning a true value. `progress` shows a bar. Ctrl-C returns the best point so far, with
     the status `cancelled`.
     """
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            "solve takes a Problem, such as hj.Problem(shape=3, terms=[hj.BlackBox(function)])"
+        )
     settings = Options(**options)
     with ExitStack() as stack:
         run = Run(problem, settings, evaluator or stack.enter_context(LocalEvaluator()))

@@ -100,7 +100,7 @@ class Judge:
     def residual(self) -> float:
         if not self.gap:
             return 0.0
-        unit = self.unit(settled=self.verdict == Status.CONVERGED)
+        unit = self.unit(settled=True)
         return self.gap / unit if unit else np.inf
 
     def weigh(

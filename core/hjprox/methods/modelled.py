@@ -95,6 +95,8 @@ class ModelledMethod(Method):
             if climate.audit and (mended := _mend(belief, batch, turn.goal / self._blocks)):
                 belief, refuted = mended, True
             beliefs.append(learning.learn(belief, batch, accepted, slot.role == "gradient"))
+        if memory.gap > turn.goal >= memory.promised:
+            beliefs = list(map(_softened, beliefs))
         memory, reading = self._plan(
             replace(memory, beliefs=beliefs), point if accepted else anchor, turn.goal
         )
@@ -155,10 +157,6 @@ class ModelledMethod(Method):
         """Minimise the models, which gives the next candidate and the evidence."""
         assert memory.orbit is not None
         found = descend(self.setup, memory.beliefs, anchor, memory.orbit, goal)
-        if found.gap > goal >= found.promised and not found.orbit.z.size:
-            found = descend(
-                self.setup, list(map(_softened, found.beliefs)), anchor, found.orbit, goal
-            )
         if not np.isfinite(found.candidate).all():
             found = replace(
                 found, candidate=anchor.x, promised=0.0, gap=np.inf, orbit=memory.orbit.afresh()

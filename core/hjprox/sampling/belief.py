@@ -32,6 +32,8 @@ class Belief:
     """How far warm samples and their noise may leave the model's minimum from the term's."""
     troubled: bool = False
     """The last batch didn't add up, so the noise is to be measured again."""
+    failing: bool = False
+    """The last batch's centre failed."""
     lessons: int = 0
     """Batches that the model has learned from."""
     quiet_until: int = 0
@@ -70,8 +72,12 @@ class Batch:
     chords: Chords | None = None
     witnesses: Array | None = None
     """The values found on `chords`."""
+    coarse: bool = False
+    """Noise kept the cold samples so far apart that a kink may lie between them."""
+    energy: float = 0.0
+    """The decrease that is at stake, for each block."""
     slight: Array = field(default_factory=lambda: np.zeros(()))
-    """A slope that would use up the decrease at stake only over the scale, or the step."""
+    """A slope that would use that up only over the scale, or the step."""
     walls: Array | None = None
     """After a failure: 1 for each entry whose change alone brought it about."""
 

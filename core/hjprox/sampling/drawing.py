@@ -16,8 +16,6 @@ OFFSET = 1e-2
 """A cold batch is centred this share of the step away from the prox, which is often on a kink."""
 SPACING = 1e-3
 """Its samples are closer again by this share, so that no kink falls between them."""
-LINE = 0.03
-"""Roughness is measured over this share of a warm batch's width."""
 # Noise may spoil this share of the decrease that a slope promises.
 _SLOPE_ERROR = 1e-3
 # Differences stop paying once their noise, in units of that allowance, passes the first figure.
@@ -121,12 +119,14 @@ def sample(
     differenced = site.box and not site.box.gradient
     too_noisy = differenced and crowding > (_COLD_BELOW if belief.warm else _WARM_ABOVE)
     draw = _warm_batch if belief.random or too_noisy else _cold_batch
-    batch = yield from draw(site, belief, point, climate, rng)
-    if not len(batch.values) and belief.troubled:
+    # Near a failing region, one evaluation finds out whether the batch is worth its cost.
+    if belief.failing and not len((batch := (yield from gather(site, point, 1, []))).values):
         walls = yield from stencils.walls(site, belief.surrogate.anchor, point)
         batch = replace(batch, walls=walls)
+    else:
+        batch = yield from draw(site, belief, point, climate, rng)
     reach = np.maximum(site.scale, np.abs(point - belief.surrogate.anchor))
-    return replace(batch, slight=climate.energy / (reach * point.shape[1]))
+    return replace(batch, energy=climate.energy, slight=climate.energy / (reach * point.shape[1]))
 
 
 def _warm_batch(
@@ -187,8 +187,12 @@ def _cold_batch(
         paired=climate.fine,
     )
     if batch.noise is not None and (batch.noise > _NOISE_JUMP * error).any():
-        # A kink on the line looks like noise. On a shorter line elsewhere, only noise remains.
-        start = point + stencils.inward(site, point, offset * rng.standard_normal(point.shape))
-        again = yield from stencils.roughness(site, start, LINE * spacing)
+        # A kink on the line looks like noise. Far from the kinks, only noise remains.
+        away = np.minimum(spacing / SPACING, site.scale)
+        start = point + stencils.inward(site, point, away * rng.standard_normal(point.shape))
+        again = yield from stencils.roughness(site, start, spacing / 3)
         batch = replace(batch, noise=np.where(again > 0, again, batch.noise))
-    return replace(batch, delta=climate.delta or float(np.mean(offset**2 * stiffness)))
+    coarse = bool(np.mean(spacing / offset) > 10 * SPACING)
+    return replace(
+        batch, coarse=coarse, delta=climate.delta or float(np.mean(offset**2 * stiffness))
+    )

@@ -46,12 +46,18 @@ def learn(belief: Belief, batch: Batch, accepted: bool, smooth: bool) -> Belief:
 
     A `smooth` model keeps one cut, so that a splitting can take its gradient.
     """
-    belief = replace(belief, noise=_noise(belief, batch), suspect=None, troubled=False)
+    belief = replace(
+        belief,
+        noise=_noise(belief, batch),
+        suspect=None,
+        troubled=False,
+        failing=not len(batch.values),
+    )
     if batch.chords and batch.witnesses is not None:
         proved = batch.chords.broken(batch.witnesses, belief.error())
         belief = replace(belief, nonconvex=belief.nonconvex or proved)
     if not (batch.measured and len(batch.values)):
-        return replace(belief, surrogate=_retreat(belief.surrogate, batch), troubled=True)
+        return replace(belief, surrogate=_retreat(belief.surrogate, batch))
     warm = batch.measured[0].even is not None
     learned = (
         _learn_warm(belief, batch, accepted)
@@ -77,14 +83,15 @@ def _noise(belief: Belief, batch: Batch) -> Array:
 
 def _retreat(model: Surrogate, batch: Batch) -> Surrogate:
     """The step failed. Shorten it in the entries that are to blame, or else in all."""
+    step = batch.point - model.anchor
+    # Other terms may be what pulls. Then only a curvature that outweighs them shortens the step.
+    planned = dots(step, times(model.curvature, step))
+    factors = _RETREAT * np.clip(batch.energy / np.maximum(planned, 1e-300), 1, 1e12)
+    factors = np.where(step.any(axis=1), factors, 1.0)
     if batch.walls is not None and 0 < batch.walls.sum() < batch.walls.size:
-        stiffer = bend.plus_diagonal(
-            model.curvature, _RETREAT * batch.walls * diagonal(model.curvature)
-        )
-    else:
-        moved = (batch.point != model.anchor).any(axis=1)
-        stiffer = bend.scaled(model.curvature, np.where(moved, _RETREAT, 1.0))
-    return replace(model, curvature=stiffer)
+        blamed = factors[:, None] * batch.walls * diagonal(model.curvature)
+        return replace(model, curvature=bend.plus_diagonal(model.curvature, blamed))
+    return replace(model, curvature=bend.scaled(model.curvature, factors))
 
 
 def _learn_cold(belief: Belief, batch: Batch, accepted: bool, smooth: bool) -> Belief:
@@ -95,6 +102,8 @@ def _learn_cold(belief: Belief, batch: Batch, accepted: bool, smooth: bool) -> B
     model, suspect = convexity.cross_check(
         replace(model, curvature=curvature), cut, belief.error(), belief.nonconvex
     )
+    if batch.coarse and not belief.nonconvex:
+        model = replace(model, doubt=np.minimum(model.doubt, belief.surrogate.doubt))
     if accepted:
         model = replace(model, anchor=batch.point, level=batch.value)
     if accepted and (smooth or belief.warm):

@@ -15,6 +15,8 @@ from hjprox.sampling.surrogate import Cut, Surrogate
 # The widths of a first cold and a first warm batch, as shares of the scale.
 _COLD_WIDTH = 0.1
 _WARM_WIDTH = 0.3
+# Roughness is measured in steps of this share of a warm batch's width.
+_LINE = 0.03
 _REPEATS = 6
 # Differences are no use if the noise is over this share of them.
 _COARSE = 1e-2
@@ -54,7 +56,7 @@ def _begin_warm(
     site: Site, point: Array, random: bool, cold: Belief | None, rng: np.random.Generator
 ) -> Sampling[Belief | None]:
     reach = _WARM_WIDTH * site.scale
-    line = None if random else drawing.LINE * reach * rng.choice([-1.0, 1.0], point.shape)
+    line = None if random else _LINE * reach * rng.choice([-1.0, 1.0], point.shape)
     part = stencils.mirrored(site, point, reach, 1)
     batch = yield from drawing.gather(site, point, _REPEATS if random else 1, [part], line)
     if not (len(batch.values) and batch.measured):

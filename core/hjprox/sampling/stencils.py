@@ -65,7 +65,7 @@ def _fill(
         (answer,) = yield [_order(site, make, which, lengths)]
         values[:, :, missing] = answer.values.reshape(len(missing), width, -1).transpose(1, 2, 0)
         missing = np.flatnonzero(np.isnan(values).any(axis=(0, 1)))
-        if not len(missing) or len(missing) == count > _RETRIES:
+        if not len(missing) or len(missing) == count > 1:
             break
     return values, factors
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import Annotated, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,16 @@ class Term(Model):
     """Applied to the unknowns first: a matrix, a sparse matrix or a structured operator."""
     target: FiniteArray | None = None
     """Subtracted from the operator's output."""
+
+    if not TYPE_CHECKING:
+
+        def __init__(self, *unnamed: object, **fields: object) -> None:
+            if unnamed:
+                raise TypeError(f"name the fields, as in {type(self).__name__}(weight=0.5)")
+            super().__init__(**fields)
+
+        # Without this pydantic would call __init__ to validate, and drop the context on the way.
+        __init__.__pydantic_base_init__ = True
 
     def argument_shape(self, shape: Shape) -> Shape:
         """The shape of `operator @ x` for unknowns of this shape."""

@@ -73,6 +73,8 @@ def _is_numeric(value: Any) -> bool:
 
 
 def _validate_parameter(value: Any, info: ValidationInfo) -> Any:
+    if type(value) is np.ndarray:  # The order that it has after JSON, so that sums agree.
+        return np.asarray(value, order="C")
     if not isinstance(value, dict):
         return value
     if {"pickle", "python"} <= set(value):
