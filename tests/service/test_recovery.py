@@ -150,7 +150,8 @@ def test_a_point_that_kills_its_process_fails_alone(client, how):
     hj.solve(valley(lambda x: seen.append(x) or objectives.valley(x)), seed=1)
     assert Counter(point.tobytes() for point in seen)[seen[30].tobytes()] == 1
     params = {"how": how, "mine": seen[30].tolist()}
-    box = hj.BlackBox("trials:mined", params=params, resources={"memory": 300e6})
+    resources = {"memory": 300e6} if how == "memory" else {}
+    box = hj.BlackBox("trials:mined", params=params, resources=resources)
     mined = client.submit(hj.Problem(shape=6, terms=[box, hj.NonNegative()]), seed=1)
     bystander = client.submit(valley(seconds=0.005), seed=1)
 
