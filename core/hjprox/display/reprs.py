@@ -38,9 +38,8 @@ def _show(value: Any, width: int) -> str:
 
 def _given(model: BaseModel) -> Iterator[tuple[str, Any]]:
     for name, field in type(model).model_fields.items():
-        value = getattr(model, name)
-        is_default = type(value) is type(field.default) and np.array_equal(value, field.default)
-        if field.repr and not is_default:
+        value, default = getattr(model, name), field.get_default(call_default_factory=True)
+        if not (type(value) is type(default) and np.array_equal(value, default)):
             yield name, value
 
 

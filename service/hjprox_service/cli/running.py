@@ -81,7 +81,8 @@ def report(job: Job, output: Path | None, as_json: bool) -> ExitCode:
         info = job.refresh()
         if as_json:
             print_json({"job": info.id, "status": info.state, "message": info.message})
-        complain(f"Job {info.id} is {info.state}, and has no result. {info.message}".rstrip())
+        reason = "" if info.state is JobState.CANCELLED else info.message
+        complain(f"Job {info.id} is {info.state}, and has no result. {reason}".rstrip())
         return ExitCode.FAILED if info.state is JobState.FAILED else ExitCode.UNCONVERGED
     try:
         if output:

@@ -44,6 +44,7 @@ def solve(
     With no service up, it starts one for this job alone. Ctrl-C gives the best point so far.
     """
     from hjprox.display.text import MOST_ENTRIES
+    from hjprox.planner import make_plan
     from hjprox_client.files.results import check_destination
     from hjprox_service.cli.running import follow, read_job, report, send
 
@@ -55,6 +56,8 @@ def solve(
         max_seconds=max_seconds,
     )
     request = read_job(file, overrides)
+    # Options that don't fit the problem are refused here, with no wait for a service to start.
+    make_plan(request.problem, request.options)
     if output:
         check_destination(output)
     if evaluations:
