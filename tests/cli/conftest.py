@@ -34,7 +34,14 @@ def positive_only(x):
     assert (x >= 1).all()
     return float(x.sum())
 """
-COMMAND = [sys.executable, "-m", "hjprox_service.cli"]
+# Tests run under nohup, or in the background, would hand on signals that are ignored.
+AS_IN_A_TERMINAL = """
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
+from hjprox_service.cli import main
+main()
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -81,7 +88,7 @@ def start():
 
     def start(*arguments, **streams):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **streams}
-        command = [*COMMAND, *map(str, arguments)]
+        command = [sys.executable, "-P", "-c", AS_IN_A_TERMINAL, *map(str, arguments)]
         started.append(
             subprocess.Popen(command, text=True, process_group=0, env=os.environ, **pipes)
         )
