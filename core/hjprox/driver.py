@@ -170,7 +170,11 @@ class Run:
                 setup.pieces, cold_pairs(setup.pieces, setup.start).y, setup.start, setup.scale
             )
             point = replace(point, objective=np.nan) if setup.sites else point
-        warnings = self._method.warnings(state.memory, self._options.tolerance * state.judge.unit())
+        # Errors far below the goal can still hide the evidence, and so stall a run.
+        share = 1e-3 if ending.status == Status.STALLED else 1.0
+        warnings = self._method.warnings(
+            state.memory, share * self._options.tolerance * state.judge.unit(settled=True)
+        )
         if tally.failed:
             warnings.append(
                 f"{tally.failed} of {tally.evaluations} evaluations failed, and those points were "

@@ -64,12 +64,10 @@ def validate_kind(data: Any, kinds: Mapping[str, type[_M]], info: ValidationInfo
     """Build the class that `data["kind"]` names. Unlike a tagged union, it keeps paths plain."""
     if isinstance(data, tuple(kinds.values())):
         return cast(_M, data)
+    if isinstance(data, type) and issubclass(data, Model):
+        raise ValueError(f"expected a term, and got its class: write {data.__name__}()")
     if callable(data):
-        raise ValueError(
-            "expected a term, and got a function: wrap it in hj.BlackBox(...)"
-            if not isinstance(data, type)
-            else f"expected a term, and got a class: write {data.__name__}()"
-        )
+        raise ValueError("expected a term, and got a function: wrap it in hj.BlackBox(...)")
     if not isinstance(data, dict) or "kind" not in data:
         raise ValueError(f"expected an object whose 'kind' is one of {', '.join(sorted(kinds))}")
     if not isinstance(data["kind"], str) or data["kind"] not in kinds:

@@ -28,9 +28,7 @@ def solve(
     the status `cancelled`.
     """
     if not isinstance(problem, Problem):
-        raise TypeError(
-            "solve takes a Problem, such as hj.Problem(shape=3, terms=[hj.BlackBox(function)])"
-        )
+        raise TypeError("solve takes a Problem, as in hj.Problem(shape=3, terms=[hj.BlackBox(f)])")
     settings = Options(**options)
     with ExitStack() as stack:
         run = Run(problem, settings, evaluator or stack.enter_context(LocalEvaluator()))

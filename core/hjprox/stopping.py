@@ -44,13 +44,16 @@ class Reading:
     iterate: Array
     """Where the method is heading, which need not be its best point."""
     gap: float
-    """The evidence: an estimate, from above, of the objective's error."""
+    """The evidence: an estimate, from above, of how far the optimum lies below `level`."""
+    level: float
     reach: Array
     iterations: int
     first: float = np.nan
     """From the first iteration only: the objective at the start."""
     spread: float = 0.0
     """From the first iterations only: how much the objective changes over one `scale`."""
+    noise: float = 0.0
+    """The error in the objective's values. A smaller change is no progress."""
     delta: float = np.nan
     effective_samples: float = np.nan
     random: bool = False
@@ -106,7 +109,7 @@ class Judge:
     def weigh(
         self, reading: Reading, iteration: int, tolerance: float, patience: int, scale: Array
     ) -> "Judge":
-        judge, point = replace(self, gap=reading.gap), reading.point
+        judge, point = self, reading.point
         if self.best is None:
             judge = replace(judge, first=reading.first)
         judge = replace(judge, spread=max(self.spread, reading.spread))
@@ -114,7 +117,9 @@ class Judge:
             self.best and not reading.random and self.best.rank(tolerance) <= point.rank(tolerance)
         )
         best = self.best if self.best and keep else point
-        judge = replace(judge, best=best)
+        # The best point may lie above the one that the evidence is for, if only it is feasible.
+        gap = reading.gap + max(best.objective - reading.level, 0.0)
+        judge = replace(judge, best=best, gap=gap)
         if not np.all(reading.reach < _RUNAWAY * scale):
             return replace(judge, verdict=Status.DIVERGED.value)
         if reading.infeasible and best.excess > tolerance:
@@ -123,7 +128,7 @@ class Judge:
         strict, lenient = tolerance * judge.unit(), tolerance * judge.unit(settled=True)
         if not lenient:  # Only constraints: any point that meets them will do.
             strict = lenient = np.inf
-        now = Mark(iteration, best.merit, reading.gap, best.excess, reading.iterate)
+        now = Mark(iteration, best.merit, gap, best.excess, reading.iterate)
         claim = None if reading.refuted else self.claim
         if claim and iteration >= (1 + _CONFIRMATION) * claim.iteration:
             settled = np.all(np.abs(now.iterate - claim.iterate) <= 10 * tolerance * reading.reach)
@@ -136,7 +141,10 @@ class Judge:
             claim = now
 
         last = self.progress
-        better = now.merit < last.merit - lenient or now.gap < last.gap / 2
+        better = (
+            now.merit < last.merit - max(lenient, reading.noise)
+            or max(now.gap, reading.noise) < last.gap / 2
+        )
         if better or tolerance < now.excess < last.excess / 2:
             mark = replace(now, gap=min(now.gap, last.gap), iterate=np.empty(0))
             return replace(judge, claim=claim, progress=mark)

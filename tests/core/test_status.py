@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import hjprox as hj
+from hjprox.evidence import Point
+from hjprox.stopping import Judge, Reading
 
 PULL = hj.LeastSquares(operator=np.diag([1.0, 3.0]), target=[3, 0.5])
 
@@ -70,6 +72,14 @@ def test_the_best_point_is_returned_with_its_own_value():
         worse_at_the_end += seen[-1] > 1.1 * result.fun
         assert result.fun == f(result.x) == min(row.objective for row in result.history)
     assert worse_at_the_end
+
+
+def test_evidence_for_a_point_that_is_not_quite_feasible_does_not_vouch_for_the_best():
+    x, judge = np.zeros(2), Judge(best=Point(np.ones(2), 9.0), first=20.0)
+    for iteration in range(1, 9):
+        reading = Reading(Point(x, 5.0, 1e-5, 1e-5), x, 0.0, 5.0, np.ones(2), 1)
+        judge = judge.weigh(reading, iteration, 1e-6, 40, np.ones(2))
+    assert (judge.best.objective, judge.gap, judge.verdict) == (9.0, 4.0, "running")
 
 
 def test_history_follows_the_run():

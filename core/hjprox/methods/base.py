@@ -115,5 +115,6 @@ class Method(ABC):
         mean = objective(self.setup.pieces, best.x) + float(totals.mean())
         return replace(best, objective=mean), float(totals.std(ddof=1) / np.sqrt(len(totals)))
 
-    def warnings(self, memory: Memory, goal: float) -> list[str]:
+    def warnings(self, memory: Memory, slight: float) -> list[str]:
+        """`slight` is the least error in the objective's values that is worth a word."""
         return []

@@ -6,8 +6,7 @@ from hjprox.sampling.belief import Belief
 from hjprox.sampling.site import Site
 
 
-def cautions(site: Site, belief: Belief, goal: float) -> Iterator[str]:
-    """`goal` is the error in the objective that would count as converged."""
+def cautions(site: Site, belief: Belief, slight: float) -> Iterator[str]:
     if site.box is None:
         return
     name, noise = f"terms[{site.term}]", float(belief.error().sum())
@@ -21,7 +20,7 @@ def cautions(site: Site, belief: Belief, goal: float) -> Iterator[str]:
             f"{name} gave different values at one point, so it was treated as noisy. "
             "Mark it as `noisy` to save the evaluations that found this out."
         )
-    if not belief.random and belief.warm and noise > goal / 10:
+    if not belief.random and noise > slight:
         yield (
             f"The values of {name} are rounded or rough, by about {noise:.1g}, which limits the "
             "accuracy. Return more digits, tighten the simulator's own tolerances, or loosen "

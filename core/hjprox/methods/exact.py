@@ -51,7 +51,9 @@ class ExactMethod(Method):
         gap = slack + linear
         if due <= turn.most:
             iteration.orbit.lean = int(slack < turn.goal / 2) - int(linear < turn.goal / 2)
-        reading = Reading(point, point.x, gap, reach, min(due, turn.most), partial=turn.most < due)
+        reading = Reading(
+            point, point.x, gap, point.merit, reach, min(due, turn.most), partial=turn.most < due
+        )
         if not turn.iteration:
             first, *around = (
                 objective(pieces, setup.start + side * setup.scale) for side in (0, 1, -1)

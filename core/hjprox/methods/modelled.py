@@ -107,6 +107,7 @@ class ModelledMethod(Method):
             point=reading.point if reading.random else point,
             spread=rise if not before[0].lessons and np.isfinite(rise) else 0.0,
             refuted=refuted,
+            noise=noise,
             delta=max(batch.delta for batch in batches),
             effective_samples=min(map(learning.effective_samples, before, batches)),
         )
@@ -171,6 +172,7 @@ class ModelledMethod(Method):
             anchor,
             found.candidate,
             found.gap,
+            anchor.merit,
             found.reach,
             1,
             random=self.is_random(memory),
@@ -186,9 +188,9 @@ class ModelledMethod(Method):
         point = self._point(x, [rows[0] for rows in values], memory.beliefs, memory.orbit)
         return min(best, point, key=lambda p: p.rank(self.setup.options.tolerance)), 0.0
 
-    def warnings(self, memory: Memory, goal: float) -> list[str]:
+    def warnings(self, memory: Memory, slight: float) -> list[str]:
         pairs = zip(self._sites, memory.beliefs, strict=False)
-        return [text for site, belief in pairs for text in cautions(site, belief, goal)]
+        return [text for site, belief in pairs for text in cautions(site, belief, slight)]
 
 
 def _softened(belief: Belief) -> Belief:

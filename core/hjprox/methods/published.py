@@ -83,7 +83,14 @@ class PublishedMethod(Method):
         memory = Memory(orbit, collapsed=sorted(collapsed | set(memory.collapsed)))
         reach = evidence.reach(point.x, setup.start, setup.scale, setup.scale**2)
         reading = Reading(
-            point, point.x, np.inf, reach, 1, first=point.objective, random=self.is_random(memory)
+            point,
+            point.x,
+            np.inf,
+            point.merit,
+            reach,
+            1,
+            first=point.objective,
+            random=self.is_random(memory),
         )
         return memory, replace(reading, delta=delta, effective_samples=min(sizes.values()))
 
@@ -94,7 +101,7 @@ class PublishedMethod(Method):
         values = self.ledger.evaluate([Order.of(site, u[None])])[0].values[0]
         return site.add_to(point, values, 1.0, self.setup.scale)
 
-    def warnings(self, memory: Memory, goal: float) -> list[str]:
+    def warnings(self, memory: Memory, slight: float) -> list[str]:
         return [
             f"The weights of terms[{term}] collapsed: a handful of samples carried the whole "
             "estimate, so the answer is probably wrong. Use the adaptive estimator."
