@@ -1,6 +1,8 @@
 import os
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -146,6 +148,11 @@ def test_a_request_that_no_node_meets_is_reported(job, run):
 def test_a_missing_import_on_the_workers_is_named(job, run):
     with pytest.raises(hj.BlackBoxError, match="needs the module 'no_such_solver'"):
         run(job, hj.BlackBox("no_such_solver:misfit"), [1])
+
+
+def test_workers_do_not_import_from_the_folder_that_the_pool_started_in(job, run):
+    here = str(Path.cwd())
+    assert run(job, hj.BlackBox(lambda x: here in sys.path), [1])[0].values[0, 0] == 0
 
 
 def test_a_second_pool_in_one_process_is_refused(pool):

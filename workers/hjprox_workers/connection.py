@@ -25,6 +25,7 @@ from hjprox_workers.containment import (
     contained,
     embedded,
     embedded_processes,
+    job_config,
     store_bytes,
     usable_cpus,
 )
@@ -88,6 +89,7 @@ class Connection:
                 resources=dict(NO_TPU),
                 object_store_memory=store_bytes(),
                 include_dashboard=False,
+                job_config=job_config(),
                 log_to_driver=show_output,
                 logging_level=logging.ERROR,
                 _temp_dir=str(folder),
@@ -125,6 +127,7 @@ class Connection:
             cleanup.callback(ray.shutdown)
             ray.init(
                 address=address,
+                job_config=job_config(),
                 log_to_driver=show_output,
                 logging_level=logging.ERROR,
                 _temp_dir=str(folder),

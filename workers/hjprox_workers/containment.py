@@ -95,6 +95,13 @@ def _environment(settings: dict[str, str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
+def job_config() -> Any:
+    """Keeps this process's working folder off the workers' import path, where Ray would put it."""
+    from ray.job_config import JobConfig
+
+    return JobConfig(_client_job=True)
+
+
 def address_towards(head: str) -> str:
     """This machine's address on the way to the head, which must be listening."""
     try:
