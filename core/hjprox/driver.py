@@ -93,6 +93,9 @@ class Run:
                 self._ending = self._iterate()
             except BlackBoxError as error:
                 self._ending = _Ending(Status.FAILED, f"Failed: {error}", self._state.judge.best)
+            except np.linalg.LinAlgError:
+                message = "Stalled: the values span too wide a range to model. Check `scale`."
+                self._ending = _Ending(Status.STALLED, message, self._state.judge.best)
 
     def _iterate(self) -> _Ending | None:
         state, options, method = self._state, self._options, self._method
@@ -107,12 +110,12 @@ class Run:
             return self._end(Status.BUDGET, state.judge, f"max_seconds ({options.max_seconds:g})")
 
         began, rng = time.monotonic(), np.random.default_rng([state.seed, state.iteration])
-        goal = options.tolerance * state.judge.unit(settled=True)
+        goal, strict = (options.tolerance * state.judge.unit(settled) for settled in (True, False))
         if options.max_evaluations:
             self._ledger.limit = options.max_evaluations - method.reserved(state.memory)
         try:
             memory, reading = method.advance(
-                state.memory, Turn(state.iteration, most - state.iteration, goal, rng)
+                state.memory, Turn(state.iteration, most - state.iteration, goal, strict, rng)
             )
         except OutOfBudget:
             limit = f"max_evaluations ({options.max_evaluations})"

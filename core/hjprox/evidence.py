@@ -18,7 +18,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from hjprox.arrays import Array
 from hjprox.linear import LinearMap
-from hjprox.pieces import Piece
+from hjprox.pieces import Piece, objective
 from hjprox.splitting.base import Pairs
 
 # An answer at zero has no size of its own, and is taken to be this share of the scale.
@@ -91,6 +91,13 @@ def read_point(pieces: Sequence[Piece], pairs: Pairs, scale: Array, tolerance: f
         outputs.insert(0, np.where(np.all(outputs, axis=0), outputs[0], 0.0))
     points = [measure(pieces, pairs.y, inside(pieces, x), scale) for x in outputs or [pairs.x]]
     return min(points, key=lambda point: point.rank(tolerance))
+
+
+def spread(pieces: Sequence[Piece], x: Array, scale: Array) -> float:
+    """How much the pieces' sum changes over one `scale` from `x`."""
+    move = scale * np.where(np.sin(np.arange(len(x)) ** 2.0) < 0, -1, 1)  # Signs with no pattern.
+    here = objective(pieces, x)
+    return max(abs(objective(pieces, x + side * move) - here) for side in (1, -1))
 
 
 def slack(piece: Piece, u: Array, y: Array, x: Array) -> float:

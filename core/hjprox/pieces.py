@@ -1,6 +1,7 @@
 """Terms as the splittings see them: a convex function of a flat vector, behind a linear map."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -162,5 +163,5 @@ class Bound:
         return Piece(self.map, Exact(phi, self.shape, self.factor, self.target))
 
 
-def objective(pieces: list[Piece], x: Array) -> float:
+def objective(pieces: Sequence[Piece], x: Array) -> float:
     return sum(piece.function.value(piece.map.forward(x)) for piece in pieces)

@@ -9,7 +9,7 @@ from hjprox.evidence import Point
 from hjprox.result import Status
 
 # An objective that tends to zero has no size of its own. Once x has settled, the error is
-# measured against this share of the objective's range.
+# measured against this share of the objective's range nearby.
 _ZERO_SHARE = 1e-4
 # Evidence must stand for this share of the run so far, and the objective must stay put meanwhile.
 _CONFIRMATION = 0.05
@@ -52,6 +52,8 @@ class Reading:
     """From the first iteration only: the objective at the start."""
     spread: float = 0.0
     """From the first iterations only: how much the objective changes over one `scale`."""
+    nearby: float = np.inf
+    """How much the objective changes over one `scale` from where the run now stands."""
     noise: float = 0.0
     """The error in the objective's values. A smaller change is no progress."""
     delta: float = np.nan
@@ -82,6 +84,7 @@ class Judge:
     best: Point | None = None
     first: float = np.nan
     spread: float = 0.0
+    nearby: float = np.inf
     gap: float = np.inf
     claim: Mark | None = None
     """Where the evidence first sufficed, while it awaits confirmation."""
@@ -97,7 +100,8 @@ class Judge:
         if self.best is None or not np.isfinite(self.best.objective):
             return np.nan
         span = max(self.first - self.best.objective, self.spread)
-        return max(min(abs(self.best.objective), span), settled * _ZERO_SHARE * span)
+        nearby = min(self.nearby or span, span)
+        return max(min(abs(self.best.objective), span), settled * _ZERO_SHARE * nearby)
 
     @property
     def residual(self) -> float:
@@ -112,7 +116,11 @@ class Judge:
         judge, point = self, reading.point
         if self.best is None:
             judge = replace(judge, first=reading.first)
-        judge = replace(judge, spread=max(self.spread, reading.spread))
+        judge = replace(
+            judge,
+            spread=max(self.spread, reading.spread),
+            nearby=self.nearby if np.isinf(reading.nearby) else reading.nearby,
+        )
         keep = (
             self.best and not reading.random and self.best.rank(tolerance) <= point.rank(tolerance)
         )

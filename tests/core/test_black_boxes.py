@@ -63,6 +63,24 @@ def test_a_minimum_beyond_a_failing_region_is_approached_along_its_edge():
     assert not result.success
 
 
+@pytest.mark.parametrize("penalty", [1e3, 1e10, 1e100])
+def test_a_huge_value_that_stands_for_failure(penalty):
+    result = solve(
+        hj.BlackBox(lambda x: penalty if x[1] > 0.4 or x[0] > 1.2 else smooth(x)), hj.L1(), scale=5
+    )
+    assert error(result.x, "smooth") < 1e-5
+
+
+@pytest.mark.parametrize("power", [2, 8])
+def test_a_poor_start_does_not_loosen_the_tolerance(power):
+    def f(x):
+        return 1 + np.sum((x - 1) ** power) + np.abs(A @ (x - 1)).sum()
+
+    result = solve(hj.BlackBox(f), x0=1e3, scale=1)
+    assert result.success
+    assert result.fun < 1 + 1e-5
+
+
 def test_a_start_that_fails_is_left():
     result = solve(hj.BlackBox(lambda x: np.sum(x - np.log(x)) if x.min() > 0 else np.nan))
     assert result.success

@@ -82,6 +82,18 @@ def test_evidence_for_a_point_that_is_not_quite_feasible_does_not_vouch_for_the_
     assert (judge.best.objective, judge.gap, judge.verdict) == (9.0, 4.0, "running")
 
 
+def test_an_unknown_with_a_huge_scale_that_was_not_given_is_found():
+    result = solve(hj.BlackBox(lambda x: 1 + np.abs(x / [1e-3, 1, 1e4] - 3).sum()), shape=3)
+    assert result.fun < 1 + 1e-5
+
+
+def test_a_vast_first_drop_is_not_taken_for_an_objective_that_tends_to_zero():
+    t = np.linspace(0, 5, 30)
+    box = hj.BlackBox(lambda x: 1 + np.sum((x[0] * np.exp(x[1] * t) - 2 * np.exp(-0.7 * t)) ** 2))
+    result = solve(box, x0=[1, 5], max_iterations=100)
+    assert result.fun < 1 + 1e-5 or not result.success
+
+
 def test_history_follows_the_run():
     result = solve(PULL, hj.BlackBox(lambda x: np.abs(x).sum()))
     first, last = result.history[1], result.history[-1]

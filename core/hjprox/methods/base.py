@@ -36,6 +36,8 @@ class Memory:
     """The decrease that the models expect there."""
     gap: float = np.inf
     """The error that the models allow the anchor to have."""
+    slope: Array = field(default_factory=lambda: np.empty(0))
+    """What is left of the objective's slope at the anchor."""
     audited: float = 0.0
     """What the models promised when their cuts were last checked, or else at the start."""
     setbacks: int = 0
@@ -53,6 +55,8 @@ class Turn:
     """How many iterations the budget still allows."""
     goal: float
     """The error in the objective that would count as converged."""
+    strict: float
+    """The same, with no allowance for an objective that tends to zero."""
     rng: np.random.Generator
 
 

@@ -36,6 +36,8 @@ class Descent:
     promised: float
     gap: float
     """An estimate, from above, of the objective's error at the anchor."""
+    slope: Array
+    """What the planes behind that estimate leave of the slope."""
     reach: Array
 
 
@@ -94,16 +96,17 @@ def descend(
         if finished and not orbit.lean:
             break
     assert best is not None
-    gap = _gap(scales, pairs, anchor.x, error) + sum(b.blur for b in beliefs) / _LENIENCE
+    gap, slope = _gap(scales, pairs, anchor.x, error)
+    gap += sum(belief.blur for belief in beliefs) / _LENIENCE
     beliefs = [
         replace(belief, surrogate=replace(belief.surrogate, weights=model.weights))
         for belief, model in zip(beliefs, models.values(), strict=True)
     ]
     orbit = orbit.afresh() if finished or best.merit < here else orbit
-    return Descent(orbit, beliefs, best.x, here - best.merit, gap, reach)
+    return Descent(orbit, beliefs, best.x, here - best.merit, gap, slope, reach)
 
 
-def _gap(scales: _Scales, pairs: Pairs, anchor: Array, error: float) -> float:
+def _gap(scales: _Scales, pairs: Pairs, anchor: Array, error: float) -> tuple[float, Array]:
     """The bound of `evidence`, from the cuts alone, tightened where the curvature allows."""
     duals, slack, bent = list(pairs.y), 0.0, 0.0
     for place, piece in enumerate(scales.pieces):
@@ -116,4 +119,4 @@ def _gap(scales: _Scales, pairs: Pairs, anchor: Array, error: float) -> float:
     rest = scales.cost(slope, _CAUTION * bent + error)
     if slack < scales.goal < slack + rest:
         rest = min(rest, scales.absorbed(pairs, anchor, slope, _CAUTION * bent + error))
-    return slack + rest
+    return slack + rest, slope

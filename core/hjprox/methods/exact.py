@@ -55,10 +55,8 @@ class ExactMethod(Method):
             point, point.x, gap, point.merit, reach, min(due, turn.most), partial=turn.most < due
         )
         if not turn.iteration:
-            first, *around = (
-                objective(pieces, setup.start + side * setup.scale) for side in (0, 1, -1)
-            )
-            reading = replace(
-                reading, first=first, spread=max(abs(value - first) for value in around)
-            )
+            spread = evidence.spread(pieces, setup.start, setup.scale)
+            reading = replace(reading, first=objective(pieces, setup.start), spread=spread)
+        if not gap > turn.goal:  # Only then can it matter.
+            reading = replace(reading, nearby=evidence.spread(pieces, point.x, setup.scale))
         return Memory(iteration.orbit), reading

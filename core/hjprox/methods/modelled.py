@@ -10,7 +10,7 @@ from hjprox import evidence
 from hjprox.arrays import Array
 from hjprox.errors import BlackBoxError
 from hjprox.evidence import Point
-from hjprox.methods import pricing
+from hjprox.methods import pricing, probing
 from hjprox.methods.base import Memory, Method, Turn
 from hjprox.methods.cautions import cautions
 from hjprox.methods.descent import descend
@@ -63,53 +63,81 @@ class ModelledMethod(Method):
             return self._begin(memory, turn)
         if memory.orbit.z.size:  # The splitting has not yet found a step worth a batch.
             return self._plan(memory, memory.anchor, turn.goal)
-        options, x, before = self.setup.options, memory.candidate, memory.beliefs
-        orbit, centre = memory.orbit, memory.anchor.x
-        energy = max(memory.promised, turn.goal / 10, 1e-300) / self._blocks
-        claimed, due = memory.gap <= turn.goal, energy * self._blocks < _AUDIT_FALL * memory.audited
-        audit = sys.maxsize if claimed else int(due)
-        if due or not memory.audited:
-            memory = replace(memory, audited=energy * self._blocks)
-        fine = not claimed and memory.promised < _FINE * turn.goal
-        climate = drawing.Climate(energy, options.samples, options.delta, audit, fine)
-        batches: list[Batch] = self._evaluate(
+        x, centre, orbit, before = memory.candidate, memory.anchor.x, memory.orbit, memory.beliefs
+        memory, climate = self._climate(memory, turn)
+        claimed = memory.gap <= turn.goal and not self.is_random(memory)
+        probes = probing.probes(self.setup, centre, memory.slope, turn) if claimed else []
+        pairs = list(zip(self._sites, before, strict=True))
+        answers = self._evaluate(
             [
                 drawing.sample(
-                    site,
-                    belief,
-                    site.locate(x),
-                    replace(climate, energy=energy / belief.price),
-                    turn.rng,
+                    s, b, s.locate(x), replace(climate, energy=climate.energy / b.price), turn.rng
                 )
-                for site, belief in zip(self._sites, before, strict=True)
+                for s, b in pairs
             ]
+            + [values_at(s, np.array([s.locate(probe) for probe in probes])) for s in self._sites]
         )
+        batches: list[Batch] = answers[: len(pairs)]
         point = self._point(x, [batch.value for batch in batches], before, orbit)
-        anchor = self._point(centre, [b.surrogate.level for b in before], before, orbit)
+        anchor = self._point(centre, [belief.surrogate.level for belief in before], before, orbit)
         noise = np.sqrt(sum(np.sum((belief.price * belief.error()) ** 2) for belief in before))
         usable = all(batch.measured for batch in batches)
         accepted = usable and bool(point.merit < anchor.merit + _NOISE_ALLOWANCE * noise)
 
-        beliefs, refuted = [], False
-        for belief, batch, slot in zip(before, batches, self.setup.layout.sampled, strict=True):
-            if climate.audit and (mended := _mend(belief, batch, turn.goal / self._blocks)):
-                belief, refuted = mended, True
-            beliefs.append(learning.learn(belief, batch, accepted, slot.role == "gradient"))
+        beliefs, refuted = list(before), False
+        probed = [
+            self._point(p, values, before, orbit)
+            for p, *values in zip(probes, *answers[len(pairs) :], strict=True)
+        ]
+        for probe in probed:
+            gain = anchor.merit - probe.merit
+            if gain > turn.strict + _NOISE_ALLOWANCE * noise and probe.excess <= max(
+                anchor.excess, self.setup.options.tolerance
+            ):
+                beliefs = [
+                    probing.loosened(s, b, probe.x, gain)
+                    for s, b in zip(self._sites, beliefs, strict=True)
+                ]
+                refuted = True
+        for place, (batch, slot) in enumerate(zip(batches, self.setup.layout.sampled, strict=True)):
+            mended = (
+                _mend(beliefs[place], batch, turn.goal / self._blocks) if climate.audit else None
+            )
+            refuted |= bool(mended)
+            beliefs[place] = learning.learn(
+                mended or beliefs[place], batch, accepted, slot.role == "gradient"
+            )
         if memory.gap > turn.goal >= memory.promised:
             beliefs = list(map(_softened, beliefs))
         memory, reading = self._plan(
             replace(memory, beliefs=beliefs), point if accepted else anchor, turn.goal
         )
+
         # From a start near the minimum, only the first step shows how much the objective varies.
-        rise = point.objective - anchor.objective
+        rise = min(point.objective - anchor.objective, abs(anchor.objective))
+        changes = [
+            abs(probe.objective - anchor.objective) for probe in probed if turn.goal > turn.strict
+        ]
         return memory, replace(
             reading,
             point=reading.point if reading.random else point,
             spread=rise if not before[0].lessons and np.isfinite(rise) else 0.0,
+            nearby=min((c for c in changes if c > _NOISE_ALLOWANCE * noise), default=np.inf),
             refuted=refuted,
             noise=noise,
             delta=max(batch.delta for batch in batches),
             effective_samples=min(map(learning.effective_samples, before, batches)),
+        )
+
+    def _climate(self, memory: Memory, turn: Turn) -> tuple[Memory, drawing.Climate]:
+        options, stake = self.setup.options, max(memory.promised, turn.goal / 10, 1e-300)
+        claimed, due = memory.gap <= turn.goal, stake < _AUDIT_FALL * memory.audited
+        if due or not memory.audited:
+            memory = replace(memory, audited=stake)
+        audit = sys.maxsize if claimed else int(due)
+        fine = not claimed and memory.promised < _FINE * turn.goal
+        return memory, drawing.Climate(
+            stake / self._blocks, options.samples, options.delta, audit, fine
         )
 
     def _begin(self, memory: Memory, turn: Turn) -> tuple[Memory, Reading | None]:
@@ -124,16 +152,10 @@ class ModelledMethod(Method):
             if memory.setbacks >= _SEARCH_ROUNDS:
                 raise BlackBoxError(self.ledger.tally.all_failed())
             return replace(memory, setbacks=memory.setbacks + 1), None
-        here = objective(setup.pieces, x)
-        spread = max(
-            abs(objective(setup.pieces, x + side * setup.scale) - here) for side in (1, -1)
-        )
+        spread = evidence.spread(setup.pieces, x, setup.scale)
         for site, belief in zip(self._sites, beliefs, strict=True):
-            spread += (
-                0.0
-                if site.constrains
-                else float(np.linalg.norm(belief.surrogate.slope * site.scale))
-            )
+            if not site.constrains:
+                spread += float(np.linalg.norm(belief.surrogate.slope * site.scale))
         beliefs = pricing.opening(self._sites, beliefs, spread)
         cold = cold_pairs(setup.pieces, x)
         orbit = Orbit(cold, cold)
@@ -166,7 +188,14 @@ class ModelledMethod(Method):
         if anchor.excess > self.setup.options.tolerance and not found.orbit.z.size:
             beliefs = pricing.steer(self._sites, beliefs, found.candidate)
         memory = Memory(
-            found.orbit, beliefs, anchor, found.candidate, found.promised, found.gap, memory.audited
+            found.orbit,
+            beliefs,
+            anchor,
+            found.candidate,
+            found.promised,
+            found.gap,
+            found.slope,
+            memory.audited,
         )
         return memory, Reading(
             anchor,

@@ -17,6 +17,7 @@ from hjprox.sampling.weights import effective_size
 _NOISE_RATE = 0.15
 # One measurement of roughness lowers the estimate at most this far, as it rests on few values.
 _NOISE_FALL = 0.1
+_VAST_FALL = 1e-4
 # A failed step is shortened by this factor.
 _RETREAT = 3.0
 # A cut that doesn't add up costs extra evaluations, so only one batch in this many follows it up.
@@ -64,6 +65,15 @@ def learn(belief: Belief, batch: Batch, accepted: bool, smooth: bool) -> Belief:
         if warm
         else _learn_cold(belief, batch, accepted, smooth)
     )
+    if accepted and not belief.random:
+        # Rounding shrinks with the values, so after a vast fall the noise is measured anew.
+        before, after = np.abs(belief.surrogate.level), np.abs(batch.value)
+        fallen = after < _VAST_FALL * before
+        if fallen.all():
+            learned, warm = (
+                replace(learned, noise=learned.noise * after / before, troubled=True),
+                False,
+            )
     varied = belief.varied or bool(batch.measured[0].cut.slope.any())
     return replace(learned, warm=warm, varied=varied, lessons=belief.lessons + 1)
 

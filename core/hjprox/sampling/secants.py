@@ -42,9 +42,8 @@ def learn_curvature(
     planned = np.where(moved, dots(step, push), 1)
     met = dots(step, change) / planned
     # The part of that which the new cut leaves unexplained at the anchor. A quadratic leaves all.
-    unexplained = (
-        2 * (model.level - cut.value + dots(cut.slope, cut.point - model.anchor)) / planned
-    )
+    below = model.level - cut.value + dots(cut.slope, cut.point - model.anchor)
+    unexplained = 2 * np.maximum(below, -planned) / planned
     softest = (
         1.0 * (np.abs(push) < _NEGLIGIBLE * slight).all(axis=1) if accepted else np.ones_like(met)
     )
@@ -56,12 +55,14 @@ def learn_curvature(
         overall = np.clip(met, np.maximum(_SOFTEST, softest), 1)
     else:
         overall = np.clip(unexplained / _OVERSHOOT, 1, _STIFFEST)
+    # A cut that passes far above the anchor, as from a plateau, won't turn the next step aside.
+    overall = np.where((unexplained < -1) & (not accepted), np.maximum(overall, _STIFFEST), overall)
     curvature = bend.scaled(curvature, np.where(moved, overall, 1))
 
     away, turn = cut.point[:, None] - model.points, cut.slope[:, None] - model.slopes
     both = np.einsum("bki,bki->bk", away, turn)
     below = cut.value[:, None] - model.values - np.einsum("bki,bki->bk", model.slopes, away)
-    clean = np.abs(2 * below - both) <= _SYMMETRY * both
+    clean = np.abs(below - both / 2) <= _SYMMETRY * both / 2
     smooth = moved & (curvature.ndim == 3) & (np.sum(model.weights * clean, axis=1) > 0.9)
 
     share = np.clip(unexplained / np.where(met > 0, met, 1), 0, 1)[:, None]

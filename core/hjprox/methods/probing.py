@@ -1,0 +1,53 @@
+"""A test of a claimed minimum that trusts no model: move one unknown at a time, downhill.
+
+An unknown whose scale is far larger than the run believes has a slope too small to count, and a
+curvature that no step has measured. A long move along it shows that.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hjprox import evidence
+from hjprox.arrays import Array
+from hjprox.methods.base import Turn
+from hjprox.sampling import curvature as bend
+from hjprox.sampling.belief import Belief
+from hjprox.sampling.site import Site
+from hjprox.setup import Setup
+
+# A probe goes far enough to gain this many goals if its slope held, but at most this many reaches.
+_FAR = 10.0
+# There are at most as many probes as a block has entries, or this many.
+_FEWEST = 8
+
+
+def probes(setup: Setup, x: Array, slope: Array, turn: Turn) -> list[Array]:
+    """The points to try. If the objective is near zero, each lies a whole scale away."""
+    reach, pull = evidence.reach(x, setup.start, setup.scale, setup.scale**2), np.abs(slope)
+    boxes = [site for site in setup.sites.values() if site.box]
+    most = max(
+        _FEWEST, *(site.lower.shape[1] for site in boxes if site.box and not site.box.gradient), 0
+    )
+    axes = np.argsort(-pull * reach, kind="stable")[: most if boxes else 0]
+    if turn.goal > turn.strict:
+        lengths = setup.scale
+    else:
+        axes = axes[_FAR * (pull * reach)[axes] > turn.goal]
+        lengths = _FAR * np.minimum(reach, turn.goal / np.maximum(pull, 1e-300))
+    points = []
+    for axis in axes:
+        moved = x.copy()
+        moved[axis] -= np.copysign(lengths[axis], slope[axis])
+        points.append(evidence.inside(setup.pieces, moved))
+    return [point for point in points if not np.array_equal(point, x)]
+
+
+def loosened(site: Site, belief: Belief, x: Array, gain: float) -> Belief:
+    """Lower the curvature along the way to `x`, so that it no longer hides the gain found there."""
+    model = belief.surrogate
+    step = site.locate(x) - model.anchor
+    push = bend.times(model.curvature, step)
+    share = float(np.clip(gain / _FAR / max(bend.dots(step, push).sum(), 1e-300), 1e-9, 1))
+    curvature = bend.learn_secants(model.curvature, [(step, share * push, share, 1.0)])
+    return replace(belief, surrogate=replace(model, curvature=curvature))
