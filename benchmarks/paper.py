@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 import hjprox as hj
 from benchmarks.problems.experiments import EXPERIMENTS, multitask
 from benchmarks.report import line, save, table
+from hjprox.planner import make_plan
 
 OPAQUE_BUDGET = 500_000
 MODES = {
@@ -40,6 +41,22 @@ def own_split(experiment):
     )
 
 
+def stated(experiment, mode):
+    return (
+        own_split(experiment)
+        if mode == "split"
+        else experiment.problem(mode.replace("paper", "hj"))
+    )
+
+
+def algorithms(experiment, mode):
+    """The paper's, and the one that `auto` takes if that is another."""
+    options = hj.Options(estimator="paper" if mode == "paper" else "adaptive")
+    return dict.fromkeys(
+        [experiment.algorithm, make_plan(stated(experiment, mode), options).algorithm]
+    )
+
+
 def run(make, mode, algorithm, seed):
     experiment = make()
     options = {"max_evaluations": OPAQUE_BUDGET} if mode in ("opaque", "split") else {}
@@ -49,13 +66,9 @@ def run(make, mode, algorithm, seed):
             "estimator": "paper",
             "max_iterations": 200 if experiment.truth.size > 1000 else 1000,
         }
-    problem = (
-        own_split(experiment)
-        if mode == "split"
-        else experiment.problem(mode.replace("paper", "hj"))
-    )
+    problem = stated(experiment, mode)
     began = time.process_time()
-    result = hj.solve(problem, algorithm=algorithm or experiment.algorithm, seed=seed, **options)
+    result = hj.solve(problem, algorithm=algorithm, seed=seed, **options)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return Outcome(result, experiment.objective(result.x), time.process_time() - began, peak)
 
@@ -104,7 +117,7 @@ def main():
             (make, mode): [
                 pool.submit(run, make, mode, algorithm, seed)
                 for seed in range(1 if mode == "exact" else arguments.seeds)
-                for algorithm in (None, "auto")
+                for algorithm in algorithms(experiments[make], mode)
             ]
             for mode in arguments.modes
             for make in EXPERIMENTS

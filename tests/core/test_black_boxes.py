@@ -63,7 +63,7 @@ def test_a_minimum_beyond_a_failing_region_is_approached_along_its_edge():
     assert not result.success
 
 
-@pytest.mark.parametrize("penalty", [1e3, 1e10, 1e100])
+@pytest.mark.parametrize("penalty", [1e3, 1e10, 1e100, 1.7e308])
 def test_a_huge_value_that_stands_for_failure(penalty):
     result = solve(
         hj.BlackBox(lambda x: penalty if x[1] > 0.4 or x[0] > 1.2 else smooth(x)), hj.L1(), scale=5

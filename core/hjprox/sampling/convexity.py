@@ -64,8 +64,7 @@ def refuted(
     """The cuts that have weight, and pass above a witness by more than `allowance`."""
     false = np.zeros(model.weights.shape, bool)
     for point, value in zip(chords.points, values, strict=True):
-        run = np.einsum("bki,bki->bk", np.abs(model.slopes), np.abs(point[:, None] - model.points))
-        ceiling = (value + allowance + _MARGIN * error)[:, None] + _SLOPE_ERROR * run
+        ceiling = (value + allowance + _MARGIN * error)[:, None] + 2 * model.errors(point)
         false |= model.heights(point) > ceiling
     return false & (model.weights > 0)
 
@@ -84,6 +83,9 @@ def cross_check(
     new = rise - np.einsum("bi,bki->bk", cut.slope, away)
     run = np.einsum("bki,bki->bk", np.abs(model.slopes) + np.abs(cut.slope[:, None]), np.abs(away))
     over = np.maximum(old, new) - _MARGIN * error[:, None] - _SLOPE_ERROR * run
+    over -= model.errors(cut.point) + np.linalg.norm(
+        np.asarray(cut.fuzz)[..., None, :] * away, axis=2
+    )
     concavity = over / np.maximum(energies(diagonal(model.curvature), away), 1e-300)
     seen = np.clip(concavity, 0, _MOST_DOUBT / 2).max(axis=1)
     model = replace(model, doubt=np.maximum((1 if proved else _DOUBT_FADE) * model.doubt, 2 * seen))

@@ -7,7 +7,7 @@ import numpy as np
 from hjprox.arrays import Array
 from hjprox.sampling import convexity
 from hjprox.sampling import curvature as bend
-from hjprox.sampling.belief import Batch, Belief
+from hjprox.sampling.belief import EPSILON, Batch, Belief
 from hjprox.sampling.curvature import diagonal, dots, times
 from hjprox.sampling.secants import learn_curvature
 from hjprox.sampling.surrogate import Cut, Surrogate, cut_capacity
@@ -105,7 +105,8 @@ def _retreat(model: Surrogate, batch: Batch) -> Surrogate:
 
 
 def _learn_cold(belief: Belief, batch: Batch, accepted: bool, smooth: bool) -> Belief:
-    model, cut = belief.surrogate, batch.measured[0].cut
+    error = np.maximum(belief.error(), EPSILON * np.abs(batch.value))
+    model, cut = belief.surrogate, batch.measured[0].fuzzy(error)
     curvature = learn_curvature(
         model, cut, batch.point, batch.slight, accepted=accepted, first=not belief.lessons
     )
@@ -120,7 +121,7 @@ def _learn_cold(belief: Belief, batch: Batch, accepted: bool, smooth: bool) -> B
         model = Surrogate.first(model.anchor, model.level, curvature, cut)
     elif not smooth:
         for measured in batch.measured:
-            model = model.with_cut(measured.cut, cut_capacity(*cut.point.shape))
+            model = model.with_cut(measured.fuzzy(error), cut_capacity(*cut.point.shape))
     troubled = bool(suspect) and not belief.nonconvex and belief.lessons >= belief.quiet_until
     return replace(
         belief,

@@ -15,6 +15,8 @@ from hjprox.terms.base import KnownTerm
 # Points are made and sent this many numbers at a time, so memory doesn't grow with the batch.
 _CHUNK = 2**21
 _FAILURES_KEPT = 5
+# A larger value has no square in double precision. It is how some functions say that they failed.
+_LARGEST = 1e150
 
 
 class OutOfBudget(Exception):
@@ -122,7 +124,7 @@ class Ledger:
             outcome = outcomes[place]
             rows = slice(start, start + len(outcome.values))
             answer.values[rows] = outcome.values if factor == 1 else factor * outcome.values
-            finite = np.isfinite(outcome.values)
+            finite = np.abs(outcome.values) < _LARGEST
             if answer.gradients is not None:
                 given = np.nan if outcome.gradients is None else outcome.gradients
                 answer.gradients[rows] = factor * np.reshape(given, (len(finite), -1))
@@ -135,8 +137,10 @@ class Ledger:
     def _record(self, piece: Slice, row: int, error: str | None, values: Array) -> None:
         self.tally.failed += 1
         if len(self.tally.failures) < _FAILURES_KEPT:
-            bad = values[~np.isfinite(values)]
-            returned = "NaN" if np.isnan(bad).any() else "an infinite value"
+            bad = values[~(np.abs(values) < _LARGEST)]
+            returned = (
+                "NaN" if np.isnan(bad).any() else f"an infinite value, or one past {_LARGEST:g}"
+            )
             what = returned if bad.size else "a gradient that is not finite"
             message = error or f"the function returned {what}"
             self.tally.failures.append(Failed(piece.term, piece.points[row].copy(), message))

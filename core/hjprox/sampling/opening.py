@@ -84,6 +84,7 @@ def _first_belief(site: Site, batch: Batch, noise: Array) -> Belief:
     entries = pull[:, None] / site.scale**2
     if measured.even is None:
         curvature = from_diagonal(entries)
+        cut = measured.fuzzy(np.maximum(noise, EPSILON * np.abs(batch.value)))
     else:
         visible = np.maximum(measured.even, noise[:, None])
         curvature = from_diagonal(

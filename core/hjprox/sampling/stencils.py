@@ -36,6 +36,11 @@ class Measured:
     even: Array | None = None
     """For mirrored samples: the mean of each pair, less the value at the centre."""
 
+    def fuzzy(self, error: Array) -> Cut:
+        """A cold batch's cut, with what this error in the values does to its slope."""
+        lengths = np.where(self.directions == 0, np.inf, np.abs(self.directions))
+        return replace(self.cut, fuzz=2 * error[:, None] / lengths)
+
 
 _Maker = Callable[[NDArray[np.intp], Array], Array]
 """Makes the samples that lie the given multiples of the given directions from a centre."""

@@ -35,6 +35,8 @@ class Cut:
     point: Array
     value: Array
     slope: Array
+    fuzz: Array | float = 0.0
+    """The error that noise leaves in each entry of the slope."""
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,10 @@ class Surrogate:
     level: Array
     curvature: Array
     points: Array
-    """Where each cut was taken: `(blocks, cuts, size)`. `values` and `slopes` go with it."""
+    """Where each cut was taken: `(blocks, cuts, size)`. The next three go with it."""
     values: Array
     slopes: Array
+    fuzz: Array
     weights: Array
     """The mix of cuts at the model's latest prox."""
     idle: NDArray[np.int64]
@@ -58,7 +61,8 @@ class Surrogate:
         ones = np.ones((len(anchor), 1))
         points, values, slopes = cut.point[:, None], cut.value[:, None], cut.slope[:, None]
         idle, doubt = 0 * ones.astype(int), np.zeros(len(anchor))
-        return cls(anchor, level, curvature, points, values, slopes, ones, idle, doubt)
+        fuzz = np.full_like(cut.slope, cut.fuzz)[:, None]
+        return cls(anchor, level, curvature, points, values, slopes, fuzz, ones, idle, doubt)
 
     @property
     def slope(self) -> Array:
@@ -72,9 +76,15 @@ class Surrogate:
         )
         return result
 
+    def errors(self, u: Array) -> Array:
+        """How far noise in its slope may have moved each cut's value at `u`."""
+        result: Array = np.linalg.norm(self.fuzz * (u[:, None] - self.points), axis=2)
+        return result
+
     def gaps(self) -> Array:
-        """How far below the term each cut passes at the anchor."""
+        """How far below the term each cut is taken to pass at the anchor."""
         gaps: Array = np.abs(self.level[:, None] - self.heights(self.anchor))
+        gaps += self.errors(self.anchor)
         if self.doubt.any():
             distances = energies(diagonal(self.curvature), self.points - self.anchor[:, None])
             gaps = np.maximum(gaps, self.doubt[:, None] * distances)
@@ -96,8 +106,9 @@ class Surrogate:
     def with_cut(self, cut: Cut, capacity: int) -> "Surrogate":
         """Add a cut. When there is no room it replaces the one that has been idle longest."""
         idle = np.where(self.weights > 0, 0, self.idle + 1)
-        old = (self.points, self.values, self.slopes, self.weights, idle)
-        new = (cut.point, cut.value, cut.slope, 0 * cut.value, 0 * idle[:, 0])
+        old = (self.points, self.values, self.slopes, self.fuzz, self.weights, idle)
+        fuzz = np.full_like(cut.slope, cut.fuzz)
+        new = (cut.point, cut.value, cut.slope, fuzz, 0 * cut.value, 0 * idle[:, 0])
         if idle.shape[1] < capacity:
             parts = [np.concatenate([a, b[:, None]], 1) for a, b in zip(old, new, strict=True)]
         else:
@@ -108,21 +119,21 @@ class Surrogate:
             self._merge(parts, place, partner)
             for part, entry in zip(parts, new, strict=True):
                 part[rows, place] = entry
-        points, values, slopes, weights, idle = parts
+        points, values, slopes, fuzz, weights, idle = parts
         return replace(
-            self, points=points, values=values, slopes=slopes, weights=weights, idle=idle
+            self, points=points, values=values, slopes=slopes, fuzz=fuzz, weights=weights, idle=idle
         )
 
     def _merge(
         self, parts: list[Array], place: NDArray[np.intp], partner: NDArray[np.intp]
     ) -> None:
         """Fold a cut that still has weight into its partner, so that the mix survives."""
-        points, values, slopes, weights, _ = parts
+        points, values, slopes, _, weights, _ = parts
         rows = np.flatnonzero(weights[np.arange(len(place)), place] > 0)
         if not len(rows):
             return
         going, staying = (rows, place[rows]), (rows, partner[rows])
-        heights, total = self.heights(self.anchor), weights[going] + weights[staying]
+        heights, total = self.level[:, None] - self.gaps(), weights[going] + weights[staying]
         share = weights[going] / total
         values[staying] = heights[staying] + share * (heights[going] - heights[staying])
         slopes[staying] += share[:, None] * (slopes[going] - slopes[staying])
