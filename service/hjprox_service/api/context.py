@@ -7,7 +7,6 @@ from typing import Annotated
 
 import anyio
 from fastapi import Depends, Request
-from fastapi.concurrency import run_in_threadpool
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from hjprox_client.models import JobInfo, JobState
@@ -64,7 +63,8 @@ async def authenticate(
         raise Refusal(401, detail, headers=challenge)
     if hmac.compare_digest(hash_of(credentials.credentials), service.owner_hash):
         return OWNER
-    caller = await run_in_threadpool(service.store.tokens.identify, credentials.credentials)
+    # One row by its index: too little to hand to a thread.
+    caller = service.store.tokens.identify(credentials.credentials)
     if caller is None:
         log.info("a token was refused", extra={"client": request.client and request.client.host})
         raise Refusal(401, "the token is wrong, or was revoked", headers=challenge)

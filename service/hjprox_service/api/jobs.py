@@ -105,7 +105,9 @@ def list_jobs(
 
 @router.get("/jobs/{id}", responses=refusals(404))
 async def get_job(id: str, service: TheService, caller: TheCaller) -> JobInfo:
-    return service.explained(await run_in_threadpool(service.store.jobs.get, caller, id))
+    # One row by its index, which no writer blocks. On a busy machine, handing that to a thread
+    # and back takes far longer than reading it.
+    return service.explained(service.store.jobs.get(caller, id))
 
 
 @router.get("/jobs/{id}/request", responses=refusals(404))
