@@ -145,7 +145,8 @@ class Judge:
             if gap <= goal and (reading.random or claim.merit - now.merit <= goal):
                 return replace(judge, gap=gap, verdict=Status.CONVERGED.value)
             claim = None
-        if claim is None and now.gap <= lenient and best.excess <= tolerance:
+        supported = now.gap <= lenient and best.excess <= tolerance and not reading.refuted
+        if claim is None and supported:
             claim = now
 
         last = self.progress
@@ -156,7 +157,8 @@ class Judge:
         if better or tolerance < now.excess < last.excess / 2:
             mark = replace(now, gap=min(now.gap, last.gap), iterate=np.empty(0))
             return replace(judge, claim=claim, progress=mark)
-        if iteration - last.iteration > max(patience, last.iteration) and not reading.random:
+        waited = iteration - last.iteration > max(patience, last.iteration)
+        if waited and not reading.random and claim is not now:
             verdict = Status.CONVERGED if claim else Status.STALLED
             return replace(judge, verdict=verdict.value)
         return replace(judge, claim=claim)

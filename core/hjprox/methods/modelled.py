@@ -61,73 +61,72 @@ class ModelledMethod(Method):
     def advance(self, memory: Memory, turn: Turn) -> tuple[Memory, Reading | None]:
         if memory.anchor is None or memory.candidate is None or memory.orbit is None:
             return self._begin(memory, turn)
-        if memory.orbit.z.size:  # The splitting has not yet found a step worth a batch.
+        if memory.orbit.z.size and not memory.gap <= turn.goal:
+            # The splitting has not yet found a step that is worth a batch.
             return self._plan(memory, memory.anchor, turn.goal)
         x, centre, orbit, before = memory.candidate, memory.anchor.x, memory.orbit, memory.beliefs
         memory, climate = self._climate(memory, turn)
         claimed = memory.gap <= turn.goal and not self.is_random(memory)
         probes = probing.probes(self.setup, centre, memory.slope, turn) if claimed else []
-        pairs = list(zip(self._sites, before, strict=True))
-        answers = self._evaluate(
-            [
-                drawing.sample(
-                    s, b, s.locate(x), replace(climate, energy=climate.energy / b.price), turn.rng
-                )
-                for s, b in pairs
-            ]
-            + [values_at(s, np.array([s.locate(probe) for probe in probes])) for s in self._sites]
-        )
-        batches: list[Batch] = answers[: len(pairs)]
+        batches, found = self._sample(before, x, climate, probes, turn.rng)
         point = self._point(x, [batch.value for batch in batches], before, orbit)
         anchor = self._point(centre, [belief.surrogate.level for belief in before], before, orbit)
+        probed = [self._point(p, v, before, orbit) for p, *v in zip(probes, *found, strict=True)]
         noise = np.sqrt(sum(np.sum((belief.price * belief.error()) ** 2) for belief in before))
-        usable = all(batch.measured for batch in batches)
-        accepted = usable and bool(point.merit < anchor.merit + _NOISE_ALLOWANCE * noise)
+        allowance, usable = _NOISE_ALLOWANCE * noise, all(batch.measured for batch in batches)
+        accepted = usable and bool(point.merit < anchor.merit + allowance)
 
-        beliefs, refuted = list(before), False
-        probed = [
-            self._point(p, values, before, orbit)
-            for p, *values in zip(probes, *answers[len(pairs) :], strict=True)
-        ]
+        beliefs, refuted = before, False
         for probe in probed:
-            gain = anchor.merit - probe.merit
-            if gain > turn.strict + _NOISE_ALLOWANCE * noise and probe.excess <= max(
-                anchor.excess, self.setup.options.tolerance
-            ):
-                beliefs = [
-                    probing.loosened(s, b, probe.x, gain)
-                    for s, b in zip(self._sites, beliefs, strict=True)
-                ]
-                refuted = True
-        for place, (batch, slot) in enumerate(zip(batches, self.setup.layout.sampled, strict=True)):
-            mended = (
-                _mend(beliefs[place], batch, turn.goal / self._blocks) if climate.audit else None
-            )
-            refuted |= bool(mended)
-            beliefs[place] = learning.learn(
-                mended or beliefs[place], batch, accepted, slot.role == "gradient"
-            )
+            gain, tolerance = anchor.merit - probe.merit, self.setup.options.tolerance
+            if gain > turn.strict + allowance and probe.excess <= max(anchor.excess, tolerance):
+                beliefs, refuted = probing.loosened(self._sites, beliefs, probe.x, gain), True
+        if climate.audit:
+            mended = [
+                _mend(*both, turn.goal / self._blocks)
+                for both in zip(beliefs, batches, strict=True)
+            ]
+            beliefs = [new or old for new, old in zip(mended, beliefs, strict=True)]
+            refuted |= any(mended)
+        beliefs = [
+            learning.learn(belief, batch, accepted, slot.role == "gradient")
+            for belief, batch, slot in zip(beliefs, batches, self.setup.layout.sampled, strict=True)
+        ]
         if memory.gap > turn.goal >= memory.promised:
             beliefs = list(map(_softened, beliefs))
-        memory, reading = self._plan(
-            replace(memory, beliefs=beliefs), point if accepted else anchor, turn.goal
-        )
+        memory = replace(memory, beliefs=beliefs)
+        memory, reading = self._plan(memory, point if accepted else anchor, turn.goal)
 
         # From a start near the minimum, only the first step shows how much the objective varies.
         rise = min(point.objective - anchor.objective, abs(anchor.objective))
-        changes = [
-            abs(probe.objective - anchor.objective) for probe in probed if turn.goal > turn.strict
-        ]
+        changes = [abs(p.objective - anchor.objective) for p in probed if turn.goal > turn.strict]
         return memory, replace(
             reading,
             point=reading.point if reading.random else point,
             spread=rise if not before[0].lessons and np.isfinite(rise) else 0.0,
-            nearby=min((c for c in changes if c > _NOISE_ALLOWANCE * noise), default=np.inf),
+            nearby=min((change for change in changes if change > allowance), default=np.inf),
             refuted=refuted,
             noise=noise,
             delta=max(batch.delta for batch in batches),
             effective_samples=min(map(learning.effective_samples, before, batches)),
         )
+
+    def _sample(
+        self,
+        beliefs: list[Belief],
+        x: Array,
+        climate: drawing.Climate,
+        probes: list[Array],
+        rng: np.random.Generator,
+    ) -> tuple[list[Batch], list[Array]]:
+        """Each term's batch around `x`, and its values at the probes, all in one wait."""
+        parts: list[Sampling[Any]] = []
+        for site, belief in zip(self._sites, beliefs, strict=True):
+            own = replace(climate, energy=climate.energy / belief.price)
+            parts.append(drawing.sample(site, belief, site.locate(x), own, rng))
+        parts += [values_at(s, np.array([s.locate(p) for p in probes])) for s in self._sites]
+        answers = self._evaluate(parts)
+        return answers[: len(beliefs)], answers[len(beliefs) :]
 
     def _climate(self, memory: Memory, turn: Turn) -> tuple[Memory, drawing.Climate]:
         options, stake = self.setup.options, max(memory.promised, turn.goal / 10, 1e-300)

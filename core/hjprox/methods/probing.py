@@ -43,8 +43,12 @@ def probes(setup: Setup, x: Array, slope: Array, turn: Turn) -> list[Array]:
     return [point for point in points if not np.array_equal(point, x)]
 
 
-def loosened(site: Site, belief: Belief, x: Array, gain: float) -> Belief:
+def loosened(sites: list[Site], beliefs: list[Belief], x: Array, gain: float) -> list[Belief]:
     """Lower the curvature along the way to `x`, so that it no longer hides the gain found there."""
+    return [_loosened(*both, x, gain) for both in zip(sites, beliefs, strict=True)]
+
+
+def _loosened(site: Site, belief: Belief, x: Array, gain: float) -> Belief:
     model = belief.surrogate
     step = site.locate(x) - model.anchor
     push = bend.times(model.curvature, step)
