@@ -93,7 +93,7 @@ class Run:
                 self._ending = self._iterate()
             except BlackBoxError as error:
                 self._ending = _Ending(Status.FAILED, f"Failed: {error}", self._state.judge.best)
-            except np.linalg.LinAlgError:
+            except (np.linalg.LinAlgError, FloatingPointError):
                 message = "Stalled: the values span too wide a range to model. Check `scale`."
                 self._ending = _Ending(Status.STALLED, message, self._state.judge.best)
 

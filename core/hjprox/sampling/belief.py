@@ -45,7 +45,10 @@ class Belief:
     last_step: Array | None = None
     suspect: Chords | None = None
     """A chord along which convexity is in doubt."""
+    convex: bool = False
+    """It is known to be, as a term of the catalogue."""
     nonconvex: bool = False
+    """It was proved not to be."""
     varied: bool = False
     """Some sample has differed from its neighbours."""
     price: float = 1.0

@@ -5,6 +5,7 @@ when only its diagonal is kept.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg.lapack import dpotrf, dpotri
 
 from hjprox.arrays import Array
@@ -89,7 +90,7 @@ def learn_secants(curvature: Array, secants: list[Secant]) -> Array:
 
     An update acts in the plane of the step and the change, so the limits cost a 2 by 2 problem.
     """
-    secants = [secant for secant in secants if secant[0].any()]
+    before, secants = curvature, [secant for secant in secants if secant[0].any()]
     covariance = inverse(curvature) if secants else curvature
     for step, change, least, most in secants:
         push = times(curvature, step)
@@ -114,7 +115,23 @@ def learn_secants(curvature: Array, secants: list[Secant]) -> Array:
         steps = np.stack([step, aside / turn[:, None]], axis=2) @ axes
         curvature = curvature + (pushes * (factors - 1)) @ pushes.mT
         covariance = covariance + (steps * (1 / factors - 1)) @ steps.mT
+    if curvature.ndim == 3:  # Rounding's asymmetry would outlast a curvature that then shrinks.
+        curvature = (curvature + curvature.mT) / 2
+    curvature = np.where(
+        _is_definite(curvature).reshape(-1, *[1] * (before.ndim - 1)), curvature, before
+    )
     return plus_diagonal(curvature, _RIDGE * diagonal(curvature))
+
+
+def _is_definite(curvature: Array) -> NDArray[np.bool]:
+    """For each block. Many updates in a row can stretch a matrix past what rounding allows."""
+    sound: NDArray[np.bool] = np.isfinite(curvature).reshape(len(curvature), -1).all(axis=1)
+    if curvature.ndim == 3:
+        try:
+            np.linalg.cholesky(curvature)
+        except np.linalg.LinAlgError:
+            sound &= [not dpotrf(block)[1] for block in curvature]
+    return sound
 
 
 def learn_pairs(curvature: Array, directions: Array, even: Array, rate: float) -> Array:

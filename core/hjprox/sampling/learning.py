@@ -113,7 +113,7 @@ def _learn_cold(belief: Belief, batch: Batch, accepted: bool, smooth: bool) -> B
     model, suspect = convexity.cross_check(
         replace(model, curvature=curvature), cut, belief.error(), belief.nonconvex
     )
-    if batch.coarse and not belief.nonconvex:
+    if belief.convex or (batch.coarse and not belief.nonconvex):
         model = replace(model, doubt=np.minimum(model.doubt, belief.surrogate.doubt))
     if accepted:
         model = replace(model, anchor=batch.point, level=batch.value)
@@ -122,7 +122,11 @@ def _learn_cold(belief: Belief, batch: Batch, accepted: bool, smooth: bool) -> B
     elif not smooth:
         for measured in batch.measured:
             model = model.with_cut(measured.fuzzy(error), cut_capacity(*cut.point.shape))
-    troubled = bool(suspect) and not belief.nonconvex and belief.lessons >= belief.quiet_until
+    troubled = (
+        bool(suspect)
+        and not (belief.convex or belief.nonconvex)
+        and belief.lessons >= belief.quiet_until
+    )
     return replace(
         belief,
         surrogate=model,

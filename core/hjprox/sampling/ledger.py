@@ -95,6 +95,8 @@ class Ledger:
                 points = site.arguments(
                     order.make(start, min(start + chunk_rows(site), order.count))
                 )
+                if not np.isfinite(points).all():
+                    raise FloatingPointError("a sample is not finite")
                 if isinstance(site.bound.phi, KnownTerm):
                     values = site.bound.factor * site.bound.phi.values(points)
                     answers[-1].values[start : start + len(points)] = values

@@ -91,4 +91,9 @@ def _first_belief(site: Site, batch: Batch, noise: Array) -> Belief:
             np.maximum(2 * visible / measured.directions**2, _WARM_WIDTH * entries)
         )
         cut = Cut(batch.point, batch.value, cut.slope + times(curvature, batch.point - cut.point))
-    return Belief(Surrogate.first(batch.point, batch.value, curvature, cut), noise, varied=varied)
+    return Belief(
+        Surrogate.first(batch.point, batch.value, curvature, cut),
+        noise,
+        convex=not site.box,
+        varied=varied,
+    )
