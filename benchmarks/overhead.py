@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 import hjprox as hj
 from benchmarks.report import table
 
-BATCHES = 40
+BATCHES = 30
 
 
 class Timed:
