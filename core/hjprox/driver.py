@@ -53,7 +53,10 @@ class _Ending:
 
 
 class Run:
-    """A run that its caller advances, and may checkpoint or read between any two iterations."""
+    """A run that its caller advances, and may checkpoint or read at any time.
+
+    While a batch is being evaluated, it stands as the last whole iteration left it.
+    """
 
     def __init__(
         self,
@@ -81,6 +84,10 @@ class Run:
     @property
     def finished(self) -> bool:
         return self._ending is not None
+
+    @property
+    def iterations(self) -> int:
+        return self._state.iteration
 
     def advance(self) -> None:
         """Make one iteration, or a few cheap ones. If the evaluator raises, nothing changes."""

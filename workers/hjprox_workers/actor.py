@@ -1,13 +1,13 @@
 """What runs on a worker: a Ray actor that holds black boxes, each in a process of its own."""
 
 import os
+import pickle
 import socket
 import threading
 
 from hjprox.errors import BlackBoxError
 from hjprox.evaluation.isolation import Closed, IsolatedBox
 from hjprox.evaluation.nursery import Nursery
-from hjprox.evaluation.parcel import Reply, Request
 from hjprox.evaluation.runner import Setting
 
 # One thread each for the work in hand, for `stand_by`, and for `drop` to interrupt the work.
@@ -47,10 +47,11 @@ class Host:
             pass
         return None
 
-    def answer(self, key: int, request: Request) -> Reply | str | None:
+    def answer(self, key: int, request: bytes) -> bytes | str | None:
+        """A pickled `Reply` to a pickled `Request`. Ray passes bytes on faster than objects."""
         box = self._boxes.get(key)
         try:
-            return box.answer(request) if box else None
+            return pickle.dumps(box.answer(pickle.loads(request))) if box else None
         except BlackBoxError as error:
             return str(error)
         except Closed:

@@ -12,8 +12,8 @@ from hjprox_workers.errors import Cancelled
 from hjprox_workers.scheduler import Scheduler
 from hjprox_workers.work import Batch, Delivery, Job, Lane, Shipment
 
-# How soon a waiting job notices that Ray has gone.
-_CHECK_SECONDS = 0.25
+# A job that has waited this long has time for chores, and checks that Ray has not gone.
+_CHECK_SECONDS = 0.05
 
 
 class JobEvaluator:
@@ -32,6 +32,8 @@ class JobEvaluator:
         self._check_alive = check_alive
         self._shipments: dict[int, Shipment] = {}
         self._cancelled = False
+        self.meanwhile: Callable[[], None] = lambda: None
+        """Called, in the evaluating thread, whenever that has waited a while for an answer."""
 
     def evaluate(self, slices: Sequence[Slice]) -> Iterator[tuple[int, Outcome]]:
         """A worker runs at most one message ahead of what has been taken from this iterator."""
@@ -83,6 +85,7 @@ class JobEvaluator:
                 news = batch.inbox.get(timeout=_CHECK_SECONDS)
             except Empty:
                 self._check()
+                self.meanwhile()
                 continue
             if isinstance(news, Exception):
                 # What goes wrong as Ray goes down is not the black box's fault.

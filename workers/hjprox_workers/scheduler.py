@@ -5,6 +5,7 @@ scheduling, so a slow evaluation delays no other.
 """
 
 import itertools
+import pickle
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -159,7 +160,7 @@ class Scheduler:
         if shipment in worker.loaded:
             flight = Flight(batch, lane, batch.take(lane, self.fleet.up[worker.needs]))
             request = Request.of([batch.slices[index] for index in flight.indices])
-            reference = worker.actor.answer.remote(worker.loaded[shipment], request)
+            reference = worker.actor.answer.remote(worker.loaded[shipment], pickle.dumps(request))
             batch.unconsumed[worker.id] += 1
         else:
             # With no slices aboard, a slow set-up on a new worker holds up no batch.
@@ -188,6 +189,7 @@ class Scheduler:
         elif not flight.indices:
             shipment.lost_loading.count = 0
         elif batch in self.batches:
+            reply = pickle.loads(reply)
             outcomes = list(zip(flight.indices, reply.outcomes(), strict=False))
             flight.lane.pending.extendleft(reversed(flight.indices[len(outcomes) :]))
             worker.evaluations += len(reply.values)

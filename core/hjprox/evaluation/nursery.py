@@ -4,6 +4,8 @@ The owner can't fork itself, since it has threads. multiprocessing's fork server
 user's script again.
 """
 
+import gc
+import importlib
 import os
 import signal
 import socket
@@ -85,7 +87,9 @@ def serve() -> None:
     control = socket.socket(fileno=int(sys.argv[1]))
     del sys.argv[1:]
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    importlib.import_module("numpy.random")  # Else every runner would, as it starts.
     limit_threads(1)
+    gc.freeze()  # Else a runner's first collection would copy every page that it shares.
     try:
         control.send(b".")
         while descriptors := socket.recv_fds(control, 1, 2)[1]:

@@ -121,6 +121,8 @@ def main() -> None:
     api.set_inheritable(False)
     settings = Settings.model_validate_json(sys.argv[2])
     configure_logging(settings)
+    # Workers wait for the scheduler's thread, which must not wait 5 ms for the interpreter.
+    sys.setswitchinterval(0.0005)
     # The coordinator of a service that was just killed may still be writing its checkpoints.
     with exclusive(settings.data_dir / "coordinator.lock", wait=True):
         _vital(lambda: _Coordinator(api, settings).run())

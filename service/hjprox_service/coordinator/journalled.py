@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from hjprox.evaluation.protocol import Evaluator, Outcome, Slice
 from hjprox_service.coordinator import metrics
+from hjprox_service.errors import DiskFullError
 from hjprox_service.store.disk import Disk
 from hjprox_service.store.journal import JournalReader, JournalWriter, Record
 
@@ -15,7 +17,8 @@ from hjprox_service.store.journal import JournalReader, JournalWriter, Record
 # one is written at once, and trivial ones share a system call.
 _WRITE_SECONDS = 0.002
 _WRITE_BYTES = 2**20
-# The work that a power cut may cost. Forcing each write to disk would slow cheap evaluations.
+# The work that a power cut may cost, unless it finished within as long before. Forcing each write
+# to disk would hold up the next batch.
 _SYNC_SECONDS = 0.5
 # A point that takes less than this is hardly dearer to evaluate again than to store and read.
 _CHEAP_SECONDS = 0.001
@@ -30,6 +33,7 @@ class JournalledEvaluator:
         self._writer = JournalWriter(folder)
         self._unwritten = bytearray()
         self._unwritten_seconds = self._unsynced_seconds = 0.0
+        self._synced_at = 0.0
         self.recorded = 0
         """How many calls this has added to the journal."""
 
@@ -86,14 +90,21 @@ class JournalledEvaluator:
         if not self._unwritten:
             return
         self._unsynced_seconds += self._unwritten_seconds
-        durably = self._unsynced_seconds >= _SYNC_SECONDS
-        self._writer.append(bytes(self._unwritten), durably=durably)
+        self._writer.append(bytes(self._unwritten))
         self._unwritten.clear()
         self._unwritten_seconds = 0.0
-        if durably:
-            self._unsynced_seconds = 0.0
+        if time.monotonic() - self._synced_at >= _SYNC_SECONDS:
+            self.sync()
+
+    def sync(self) -> None:
+        """Force the journal to disk, if it holds enough work that isn't there yet."""
+        if self._unsynced_seconds >= _SYNC_SECONDS:
+            self._writer.sync()
+            self._unsynced_seconds, self._synced_at = 0.0, time.monotonic()
 
     def close(self) -> None:
+        with suppress(OSError, DiskFullError):  # The job is ending, perhaps of that very error.
+            self.sync()
         self._earlier.close()
         self._writer.close()
 

@@ -41,14 +41,16 @@ class _Cadence:
     def __init__(self, seconds: float, *, first: float) -> None:
         self._seconds = seconds
         self._next = time.monotonic() + first
+        self.state = 0
+        """The iteration of the last turn."""
 
     @property
     def due(self) -> bool:
         return time.monotonic() >= self._next
 
     @contextmanager
-    def turn(self) -> Iterator[None]:
-        started = time.monotonic()
+    def turn(self, state: int) -> Iterator[None]:
+        started, self.state = time.monotonic(), state
         yield
         self._next = started + max(self._seconds, (time.monotonic() - started) / _LARGEST_SHARE)
 
@@ -133,20 +135,37 @@ class JobRunner(threading.Thread):
         self._publish(solver.result())
         publishing = _Cadence(_PUBLISH_SECONDS, first=0)
         saving = _Cadence(_CHECKPOINT_SECONDS, first=_CHECKPOINT_SECONDS)
+        waited = False
+
+        def store_progress() -> None:
+            state = solver.iterations
+            if saving.due and state != saving.state:
+                with saving.turn(state):
+                    self._checkpoints.save(solver.checkpoint())
+                self._clear_suspicion()
+            first_row = bool(solver.history) and not self._rows_stored
+            if (publishing.due or first_row) and state != publishing.state:
+                with publishing.turn(state):
+                    self._publish(solver.result())
+
+        def meanwhile() -> None:
+            nonlocal waited
+            waited = True
+            if self._journal:
+                self._journal.sync()
+            store_progress()
+
+        if self._workers:
+            self._workers.meanwhile = meanwhile
         while not (solver.finished or self._stopping):
-            had_rows = bool(solver.history)
+            waited = False
             try:
                 solver.advance()
             except Cancelled:
                 break
-            if saving.due and not solver.finished:
-                with saving.turn():
-                    self._checkpoints.save(solver.checkpoint())
-                self._clear_suspicion()
-            first_row = not had_rows and bool(solver.history)
-            if (publishing.due or first_row) and not solver.finished:
-                with publishing.turn():
-                    self._publish(solver.result())
+            # Where batches take a while, this is left until the workers have the next one.
+            if not (waited or solver.finished):
+                store_progress()
 
     def _restore(self, evaluator: Evaluator) -> Run:
         def load_array(digest: str) -> object:

@@ -141,15 +141,17 @@ class JournalWriter:
             sync(folder)
         self.size = os.fstat(self._descriptor).st_size
 
-    def append(self, records: bytes, *, durably: bool) -> None:
-        """On return they outlive this process, and with `durably` a power cut too."""
+    def append(self, records: bytes) -> None:
+        """On return they outlive this process. After `sync` they outlive a power cut too."""
         unwritten = memoryview(records)
         with naming_a_full_disk():
             while unwritten:
                 unwritten = unwritten[os.write(self._descriptor, unwritten) :]
-            if durably:
-                os.fsync(self._descriptor)
         self.size += len(records)
+
+    def sync(self) -> None:
+        with naming_a_full_disk():
+            os.fsync(self._descriptor)
 
     def close(self) -> None:
         os.close(self._descriptor)
