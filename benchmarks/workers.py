@@ -71,9 +71,9 @@ class Recorder(LocalEvaluator):
         return super().evaluate(slices)
 
 
-def batches_of(function, options):
+def batches_of(function, options, unknowns=UNKNOWNS):
     with Recorder() as recorder:
-        result = hj.solve(problem(function), evaluator=recorder, **options)
+        result = hj.solve(problem(function, unknowns), evaluator=recorder, **options)
     return recorder.batches, result
 
 
@@ -105,12 +105,12 @@ def finish(client, task, options):
     return job.refresh().seconds, result
 
 
-def waits(server, client, sigma):
+def waits(server, client, sigma, unknowns=UNKNOWNS):
     options = budget(800)
-    batches, expected = batches_of(misfit, options)
+    batches, expected = batches_of(misfit, options, unknowns)
     [coordinator] = server.coordinators()
     cpu_before = sum(coordinator.cpu_times()[:2])
-    seconds, result = finish(client, problem(waiting, sigma=sigma), options)
+    seconds, result = finish(client, problem(waiting, unknowns, sigma=sigma), options)
     cost = (sum(coordinator.cpu_times()[:2]) - cpu_before) / result.nfev
     if result.x.tobytes() != expected.x.tobytes():
         raise RuntimeError("the job sent other batches than the run in process")
@@ -130,10 +130,7 @@ def waits(server, client, sigma):
 
 def sharing(client):
     """Two jobs at once, one with batches twenty times as large as the other's."""
-    jobs = [
-        client.submit(problem(waiting, sigma=0), **budget(10**6, samples=n, estimator="paper"))
-        for n in (32, 640)
-    ]
+    jobs = [client.submit(problem(waiting, sigma=0), **budget(10**6, samples=n)) for n in (32, 640)]
     time.sleep(8)
     for job in jobs:
         job.cancel()
@@ -253,6 +250,7 @@ def main():
         with service(16) as (server, client):
             steady = waits(server, client, sigma=0)
             show("200 ms that wait, 16 workers", "0.9 of ideal", steady)
+            show("The same, 100 unknowns", "0.9 of ideal", waits(server, client, 0, 100))
             show("Log-normal, 16 workers", "0.15 over greedy", waits(server, client, sigma=1))
             show("Evaluations of two jobs at once", "share near 0.5", sharing(client))
             show("Trivial, 16 workers", "ratio at most 1.5", trips(server, client, 16))

@@ -172,6 +172,8 @@ class Run:
         """The best point so far. `status` and `message` say why the caller stopped the run."""
         state, tally, setup = self._state, self._ledger.tally, self._setup
         ending = self._ending or _Ending(Status.RUNNING, ADVICE[Status.RUNNING], state.judge.best)
+        if not self._ending and self._method.is_random(state.memory):
+            ending = replace(ending, standard_error=np.nan)  # No fresh mean has been taken.
         if status:
             ending = replace(ending, status=status, message=message or ADVICE[status])
         point = ending.point

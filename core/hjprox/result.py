@@ -98,7 +98,7 @@ class Result(Report):
     fun: Measure
     """The objective at `x`, constraints aside. For a noisy problem, a fresh mean."""
     standard_error: Measure = 0.0
-    """The standard error of `fun`: zero unless the problem is noisy."""
+    """The standard error of `fun`: zero with no noise, and unknown if a noisy run was cut off."""
     success: bool
     status: Status
     message: str

@@ -190,6 +190,12 @@ def test_under_noise_the_point_is_no_lucky_draw_and_its_value_is_a_fresh_mean(de
     assert any("treated as noisy" in warning for warning in result.warnings) != declared
 
 
+def test_a_noisy_run_that_is_cut_off_claims_no_precision():
+    rng = np.random.default_rng(0)
+    box = hj.BlackBox(lambda x: smooth(x) + rng.standard_normal(), noisy=True)
+    assert np.isnan(solve(box, callback=lambda row: row.iteration == 3).standard_error)
+
+
 def test_blocks_share_their_evaluations():
     centres = RNG.standard_normal((100, 2))
     box = hj.BlackBox(lambda x: np.linalg.norm(x.reshape(-1, 2), axis=1), block_size=2)

@@ -125,7 +125,7 @@ def learn_secants(curvature: Array, secants: list[Secant]) -> Array:
 
 def _is_definite(curvature: Array) -> NDArray[np.bool]:
     """For each block. Many updates in a row can stretch a matrix past what rounding allows."""
-    sound: NDArray[np.bool] = np.isfinite(curvature).reshape(len(curvature), -1).all(axis=1)
+    sound = np.asarray(np.isfinite(curvature).reshape(len(curvature), -1).all(axis=1))
     if curvature.ndim == 3:
         try:
             np.linalg.cholesky(curvature)
