@@ -20,6 +20,8 @@ _STRIDE = 10
 _USUAL_STRIDES, _MOST_STRIDES = 20, 60
 # The models are minimised to this share of the decrease that they promise.
 _INNER_ERROR = 0.03
+# The end is near once they promise less than this many goals.
+_NEAR_END = 10.0
 # The curvature is only an estimate, so an error that rests on it counts this many times over.
 _CAUTION = 10.0
 # However stiff a model, the bound that needs no curvature must hold to within this factor.
@@ -87,13 +89,12 @@ def descend(
         error += _CAUTION * float(slope**2 @ iteration.metric)
         share = _INNER_ERROR if stride < _USUAL_STRIDES else 1.0
         finished = error <= share * np.fmax(promised, goal / 10)
-        # Near the end, the splitting's own residual must also leave room for the evidence.
-        orbit.lean = int(
-            finished
-            and promised < goal < 2 * scales.cost(slope, 0)
-            and goal < 2 * scales.absorbed(pairs, point.x, slope, 0)
-        )
-        if finished and not orbit.lean:
+        # Near the end the splitting's own residual must leave room for the evidence, and a
+        # shorter step would raise it.
+        left = scales.cost(slope, 0) if promised < _NEAR_END * goal else 0.0
+        orbit.lean = int(_NEAR_END * left > error)
+        lacking = finished and promised < goal < 2 * left
+        if finished and not (lacking and goal < 2 * scales.absorbed(pairs, point.x, slope, 0)):
             break
     assert best is not None
     gap, slope = _gap(scales, pairs, anchor.x, error)

@@ -34,6 +34,8 @@ _NOISE_ALLOWANCE = 4.0
 _FINE = 1e-3
 # One cut is checked each time that the promise has fallen this far, and all at a claim.
 _AUDIT_FALL = 0.1
+# After a false cut, distant ones are lowered by this share of the curvature's term.
+_DOUBT = 0.1
 # Models that promise little and yet prove nothing are softened by this factor.
 _SOFTEN = 0.3
 
@@ -82,10 +84,7 @@ class ModelledMethod(Method):
             if gain > turn.strict + allowance and probe.excess <= max(anchor.excess, tolerance):
                 beliefs, refuted = probing.loosened(self._sites, beliefs, probe.x, gain), True
         if climate.audit:
-            mended = [
-                _mend(*both, turn.goal / self._blocks)
-                for both in zip(beliefs, batches, strict=True)
-            ]
+            mended = [_mend(*both, turn.goal) for both in zip(beliefs, batches, strict=True)]
             beliefs = [new or old for new, old in zip(mended, beliefs, strict=True)]
             refuted |= any(mended)
         beliefs = [
@@ -238,7 +237,12 @@ def _mend(belief: Belief, batch: Batch, allowance: float) -> Belief | None:
         model, batch.chords, batch.witnesses, allowance / belief.price, belief.error()
     )
     return (
-        replace(belief, surrogate=model.replacing(false, batch.measured[0].cut))
+        replace(
+            belief,
+            surrogate=model.replacing(
+                false, batch.measured[0].cut, 0.0 if belief.convex else _DOUBT
+            ),
+        )
         if false.any()
         else None
     )

@@ -1,14 +1,14 @@
 """Mixes a model's cuts: minimises `w'Mw / 2 - b'w` over the simplex, for each block.
 
 An active-set method. A splitting calls it with one `b` after another, each near the last, so the
-support rarely changes, and a call usually costs three small products.
+support rarely changes, and a call usually costs three small products. Inside, the block axis
+comes last, because NumPy is slow over a short last axis.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hjprox.arrays import Array
-from hjprox.sampling.curvature import dots, times
 
 # A cut enters when it is higher than rounding can explain.
 _ROUNDING = 1e-13
@@ -16,74 +16,75 @@ _ROUNDING = 1e-13
 _RIDGE = 1e-12
 
 
+def _times(matrices: Array, vectors: Array) -> Array:
+    if vectors.shape[1] == 1:
+        return matrices[..., 0] @ vectors
+    product: Array = np.einsum("ijb,jb->ib", matrices, vectors)
+    return product
+
+
 class Mixer:
     def __init__(self, gram: Array, weights: Array) -> None:
-        self._gram, self.weights = gram, weights.copy()
-        self._support = weights > 0
+        self._by_block, self._gram = gram, np.ascontiguousarray(gram.transpose(1, 2, 0))
+        self._weights = weights.T.copy()
+        self._support = self._weights > 0
         self._all = np.arange(len(gram))
-        self._order, self._inverse = self._factorise(self._all, 1)
+        self._inverse, self._heaviest = np.empty_like(self._gram), np.empty_like(self._all)
+        self._factorise(self._all)
 
-    def _factorise(self, blocks: NDArray[np.intp], width: int) -> tuple[NDArray[np.intp], Array]:
-        """The support, heaviest cut first, and the inverse on differences from that cut."""
-        support = self._support[blocks]
-        width = max(width, int(support.sum(axis=1).max()))
-        order = np.argsort(-(self.weights[blocks] + support), axis=1, kind="stable")[:, :width]
-        live = support[np.arange(len(blocks))[:, None], order[:, 1:]]
+    def _factorise(self, blocks: NDArray[np.intp]) -> None:
+        """Invert on the differences of the support's cuts from its heaviest one."""
+        support, rows = self._support[:, blocks].T, np.arange(len(blocks))[:, None]
+        order = np.argsort(-(self._weights[:, blocks].T + support), axis=1, kind="stable")
+        order = order[:, : support.sum(axis=1).max()]
+        rest = order[:, 1:]
+        live = support[rows, rest]
         both = live[:, :, None] & live[:, None]
-        M = self._gram[blocks[:, None, None], order[:, :, None], order[:, None]]
+        M = self._by_block[blocks[:, None, None], order[:, :, None], order[:, None]]
         reduced = (M[:, 1:, 1:] - M[:, 1:, :1] - M[:, :1, 1:] + M[:, :1, :1]) * both
         sizes = np.einsum("bii->bi", M)
         ridge = _RIDGE * (sizes[:, 1:] + sizes[:, :1]) + 1e-200
         np.einsum("bii->bi", reduced)[...] += np.where(live, ridge, 1)
-        return order, np.linalg.inv(reduced) * both
+        self._inverse[..., blocks], self._heaviest[blocks] = 0, order[:, 0]
+        self._inverse[rest[:, :, None], rest[:, None], blocks[:, None, None]] = (
+            np.linalg.inv(reduced) * both
+        )
 
     def solve(self, heights: Array) -> Array:
+        """The weights for these `heights`. Both have one row for each block."""
+        heights = np.ascontiguousarray(heights.T)
         blocks = self._pivot(slice(None), heights)
-        for _ in range(10 + 2 * heights.shape[1]):
+        for _ in range(10 + 2 * len(heights)):
             if not len(blocks):
                 break
-            single = len(self._all) == 1
-            order, inverse = self._factorise(blocks, 1 if single else self._order.shape[1])
-            if single:
-                self._order, self._inverse = order, inverse
-            elif order.shape[1] > self._order.shape[1]:
-                self._order, self._inverse = self._factorise(self._all, 1)
-            else:
-                self._order[blocks], self._inverse[blocks] = order, inverse
-            blocks = self._pivot(slice(None) if single else blocks, heights)
-        return self.weights
+            self._factorise(blocks)
+            blocks = self._pivot(slice(None) if len(self._all) == 1 else blocks, heights)
+        if len(blocks):
+            self._factorise(blocks)
+        return self._weights.T
 
     def _pivot(self, among: slice | NDArray[np.intp], heights: Array) -> NDArray[np.intp]:
         """Minimise on the support, then drop or add one cut. Returns the blocks that changed."""
-        gram, weights, order, b = (
-            self._gram[among],
-            self.weights[among],
-            self._order[among],
-            heights[among],
-        )
-        rows = self._all[: len(b), None]
-        levels = (b - times(gram, weights))[rows, order]
-        move = np.zeros_like(weights)
-        move[rows, order[:, 1:]] = gained = times(
-            self._inverse[among], levels[:, 1:] - levels[:, :1]
-        )
-        move[rows[:, 0], order[:, 0]] = -gained.sum(axis=1)
-        moved, blocks = weights + move, self._all[among]
-        blocked = (moved < 0).any(axis=1)
+        gram, weights, b = self._gram[..., among], self._weights[:, among], heights[:, among]
+        blocks, heaviest = self._all[among], (self._heaviest[among], self._all[: b.shape[1]])
+        levels = b - _times(gram, weights)
+        move = _times(self._inverse[..., among], levels - levels[heaviest])
+        move[heaviest] = -move.sum(axis=0)
+        moved = weights + move
+        blocked = moved.min(axis=0) < 0
         if blocked.any():
-            start, way = weights[blocked], move[blocked]
+            start, way = weights[:, blocked], move[:, blocked]
             room = np.divide(start, -way, out=np.full_like(start, np.inf), where=way < 0)
-            leaving = room.argmin(axis=1)
-            stopped = np.maximum(start + room.min(axis=1, keepdims=True) * way, 0)
-            stopped[np.arange(len(stopped)), leaving] = 0
-            moved[blocked] = stopped / stopped.sum(axis=1, keepdims=True)
-            self._support[blocks[blocked], leaving] = False
-        self.weights[among] = moved
-        levels = b - times(gram, moved)
-        outside = np.where(self._support[among], -np.inf, levels)
-        entering = outside.argmax(axis=1)
-        margin = _ROUNDING * (np.abs(b[rows[:, 0], entering]) + dots(moved, np.abs(b)))
-        higher = ~blocked & (outside[rows[:, 0], entering] > dots(moved, levels) + margin)
-        self._support[blocks[higher], entering[higher]] = True
+            leaving = room.argmin(axis=0)
+            stopped = np.maximum(start + room.min(axis=0) * way, 0)
+            stopped[leaving, np.arange(len(leaving))] = 0
+            moved[:, blocked] = stopped / stopped.sum(axis=0)
+            self._support[leaving, blocks[blocked]] = False
+        self._weights[:, among] = moved
+        levels, sizes = b - _times(gram, moved), _ROUNDING * np.abs(b)
+        outside = np.where(self._support[:, among], -np.inf, levels - sizes)
+        higher = ~blocked & (outside.max(axis=0) > np.sum(moved * (levels + sizes), axis=0))
+        if higher.any():
+            self._support[outside[:, higher].argmax(axis=0), blocks[higher]] = True
         changed: NDArray[np.intp] = blocks[blocked | higher]
         return changed

@@ -90,8 +90,8 @@ class Surrogate:
             gaps = np.maximum(gaps, self.doubt[:, None] * distances)
         return gaps
 
-    def replacing(self, false: NDArray[np.bool], cut: Cut) -> "Surrogate":
-        """Put `cut` in the place of each one that is marked as false."""
+    def replacing(self, false: NDArray[np.bool], cut: Cut, doubt: float) -> "Surrogate":
+        """Put `cut` in the place of each one that is marked as false, and doubt the rest."""
         points = np.where(false[..., None], cut.point[:, None], self.points)
         slopes = np.where(false[..., None], cut.slope[:, None], self.slopes)
         values = np.where(false, cut.value[:, None], self.values)
@@ -100,7 +100,7 @@ class Surrogate:
             points=points,
             values=values,
             slopes=slopes,
-            doubt=np.maximum(self.doubt, 0.1 * false.any(axis=1)),
+            doubt=np.maximum(self.doubt, doubt * false.any(axis=1)),
         )
 
     def with_cut(self, cut: Cut, capacity: int) -> "Surrogate":
