@@ -132,7 +132,7 @@ def test_error_text_is_no_formula_in_a_spreadsheet(idle_api):
     texts = ["=1+1", "+A1", "-A1", "@SUM(A1)", " \t=1+1", "\0=1", "plain = text"]
     outcome = Outcome(np.full((7, 1), np.nan), 1.0, dict(enumerate(texts)))
     with closing(JournalWriter(http.store.jobs.folder(job_id))) as writer:
-        writer.append(Record(0, 0, -np.ones((7, 1)), outcome).encode(), durably=False)
+        writer.append(Record(0, 0, -np.ones((7, 1)), outcome).encode())
     rows = list(csv.DictReader(http.get(url).text.splitlines()))
     assert [row["error"][0] for row in rows] == ["'"] * 6 + ["p"]
     assert rows[0]["x0"] == "-1.0"
