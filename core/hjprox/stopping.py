@@ -150,12 +150,10 @@ class Judge:
             claim = now
 
         last = self.progress
-        better = (
-            now.merit < last.merit - max(lenient, reading.noise)
-            or max(now.gap, reading.noise) < last.gap / 2
-        )
-        if better or tolerance < now.excess < last.excess / 2:
-            mark = replace(now, gap=min(now.gap, last.gap), iterate=np.empty(0))
+        lower = now.merit < last.merit - max(lenient, reading.noise)
+        surer = max(reading.gap, reading.noise) < last.gap / 2
+        if lower or surer or tolerance < now.excess < last.excess / 2:
+            mark = replace(now, gap=min(reading.gap, last.gap), iterate=np.empty(0))
             return replace(judge, claim=claim, progress=mark)
         waited = iteration - last.iteration > max(patience, last.iteration)
         if waited and not reading.random and claim is not now:

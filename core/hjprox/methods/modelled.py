@@ -92,7 +92,11 @@ class ModelledMethod(Method):
             for belief, batch, slot in zip(beliefs, batches, self.setup.layout.sampled, strict=True)
         ]
         if memory.gap > turn.goal >= memory.promised:
-            beliefs = list(map(_softened, beliefs))
+            # A curved constraint needs its curvature to come to hold.
+            keep = [
+                s.constrains and anchor.excess > self.setup.options.tolerance for s in self._sites
+            ]
+            beliefs = [b if kept else _softened(b) for b, kept in zip(beliefs, keep, strict=True)]
         memory = replace(memory, beliefs=beliefs)
         memory, reading = self._plan(memory, point if accepted else anchor, turn.goal)
 
