@@ -14,7 +14,7 @@ from benchmarks.problems.experiments import EXPERIMENTS, multitask
 from benchmarks.report import line, save, table
 from hjprox.planner import make_plan
 
-OPAQUE_BUDGET = 500_000
+NAMED = {make.__name__: make for make in EXPERIMENTS}
 MODES = {
     "exact": "Exact proxes",
     "hj": '`prox="hj"`',
@@ -57,9 +57,9 @@ def algorithms(experiment, mode):
     )
 
 
-def run(make, mode, algorithm, seed):
+def run(make, mode, algorithm, seed, budget):
     experiment = make()
-    options = {"max_evaluations": OPAQUE_BUDGET} if mode in ("opaque", "split") else {}
+    options = {"max_evaluations": budget} if mode in ("opaque", "split") else {}
     if mode == "paper":
         # A thousand samples of a whole image for each of a thousand steps would take minutes.
         options = {
@@ -109,18 +109,20 @@ def main():
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--modes", nargs="+", choices=MODES, default=list(MODES))
+    parser.add_argument("--problems", nargs="+", choices=NAMED, default=list(NAMED))
+    parser.add_argument("--budget", type=int, default=500_000, help="evaluations of black boxes")
     arguments = parser.parse_args()
-    experiments = {make: make() for make in EXPERIMENTS}
+    experiments = {NAMED[name]: NAMED[name]() for name in arguments.problems}
     # A process for each run, so that its peak memory is its own.
     with ProcessPoolExecutor(arguments.processes, max_tasks_per_child=1) as pool:
         futures = {
             (make, mode): [
-                pool.submit(run, make, mode, algorithm, seed)
+                pool.submit(run, make, mode, algorithm, seed, arguments.budget)
                 for seed in range(1 if mode == "exact" else arguments.seeds)
                 for algorithm in algorithms(experiments[make], mode)
             ]
             for mode in arguments.modes
-            for make in EXPERIMENTS
+            for make in experiments
             if mode != "split" or make is multitask
         }
         print(

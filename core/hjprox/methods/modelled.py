@@ -240,13 +240,7 @@ def _mend(belief: Belief, batch: Batch, allowance: float) -> Belief | None:
     false = convexity.refuted(
         model, batch.chords, batch.witnesses, allowance / belief.price, belief.error()
     )
-    return (
-        replace(
-            belief,
-            surrogate=model.replacing(
-                false, batch.measured[0].cut, 0.0 if belief.convex else _DOUBT
-            ),
-        )
-        if false.any()
-        else None
-    )
+    if not false.any():
+        return None
+    doubt = 0.0 if belief.convex else _DOUBT
+    return replace(belief, surrogate=model.replacing(false, batch.measured[0].cut, doubt))
