@@ -37,6 +37,13 @@ def run(make, name, seed, seconds):
     return np.where(missed[:, None] & (not cut_off), np.inf, counts), missed
 
 
+def allowance(make, name, seconds):
+    """NGOpt spends longest on each point and seldom ends, so it would take most of the time."""
+    if make not in HEADLINE:
+        return seconds * (1 if name in DETERMINISTIC else 0.5)
+    return seconds * (1 if name == "NGOpt" else 5)
+
+
 def median(runs, gap, measure):
     """The median count, and whether it is only a lower bound."""
     counts = np.array([counts[gap, measure] for counts, _ in runs])
@@ -115,9 +122,7 @@ def noisy(seeds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument(
-        "--seconds", type=float, default=30, help="of processor time, for a peer's run"
-    )
+    parser.add_argument("--seconds", type=float, default=3, help="sets the peers' time limits")
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--headline", action="store_true", help="only the first five problems")
     arguments = parser.parse_args()
@@ -125,9 +130,7 @@ def main():
     with ProcessPoolExecutor(arguments.processes) as pool:
         futures = {
             (make, name): [
-                pool.submit(
-                    run, make, name, seed, arguments.seconds * (1 if make in HEADLINE else 1 / 3)
-                )
+                pool.submit(run, make, name, seed, allowance(make, name, arguments.seconds))
                 for seed in seeds[: 1 if name in DETERMINISTIC else None]
             ]
             for make in makers

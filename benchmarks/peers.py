@@ -12,6 +12,7 @@ from contextlib import suppress
 import cma
 import nevergrad as ng
 import numpy as np
+from nevergrad.optimization import metamodel
 from scipy.optimize import Bounds, LinearConstraint, minimize
 
 import hjprox as hj
@@ -19,6 +20,8 @@ from hjprox.evaluation.local import LocalEvaluator
 
 WORKERS = 32
 GAPS = (1e-3, 1e-5)
+# Nevergrad 1.0.12 calls float() on an array of one entry here, which NumPy 2.4 refuses.
+metamodel.float = lambda value: np.asarray(value, float).item()
 
 
 class Over(Exception):

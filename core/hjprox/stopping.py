@@ -145,7 +145,7 @@ class Judge:
             if gap <= goal and (reading.random or claim.merit - now.merit <= goal):
                 return replace(judge, gap=gap, verdict=Status.CONVERGED.value)
             claim = None
-        supported = now.gap <= lenient and best.excess <= tolerance and not reading.refuted
+        supported = np.inf > now.gap <= lenient and best.excess <= tolerance and not reading.refuted
         if claim is None and supported:
             claim = now
 

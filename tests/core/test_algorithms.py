@@ -6,7 +6,7 @@ import pytest
 import hjprox as hj
 from benchmarks.honesty import WRONG, trial
 from benchmarks.problems.assorted import least_value
-from benchmarks.problems.experiments import lasso, sparse_group_lasso, total_variation
+from benchmarks.problems.experiments import fused_lasso, lasso, sparse_group_lasso, total_variation
 from hjprox.splitting.drs import douglas_rachford
 from hjprox.splitting.dys import davis_yin
 from hjprox.splitting.pgd import proximal_gradient
@@ -116,6 +116,12 @@ def test_the_papers_experiments(experiment, mode):
     assert result.success
     assert result.fun == pytest.approx(experiment.objective(result.x), rel=1e-12)
     assert result.fun == pytest.approx(experiment.best, rel=1e-6)
+
+
+def test_the_papers_estimator_claims_no_success_when_it_never_improves():
+    problem = fused_lasso().problem("hj")
+    result = hj.solve(problem, estimator="paper", algorithm="drs", seed=0, max_iterations=5)
+    assert result.status == "budget"
 
 
 def test_the_papers_estimator_warns_and_claims_no_success():
