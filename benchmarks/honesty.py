@@ -30,7 +30,7 @@ def trial(seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=240)
+    parser.add_argument("--count", type=int, default=200)
     arguments = parser.parse_args()
     groups = defaultdict(list)
     for seed in range(arguments.first, arguments.first + arguments.count):
