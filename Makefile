@@ -3,13 +3,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCHMARKS := paper exact honesty costly overhead workers faults service page
 
-.PHONY: demo test test-cluster lint lock $(BENCHMARKS:%=bench-%)
+.PHONY: demo test test-slow test-cluster lint lock $(BENCHMARKS:%=bench-%)
 
 demo: .venv/.demo
 	$(BIN)/python examples/demo.py
 
 test: .venv/.test
 	$(BIN)/python -m pytest
+
+test-slow: .venv/.test
+	$(BIN)/python -m pytest -m slow
 
 test-cluster: .venv/.test
 	$(BIN)/python -m pytest -m cluster tests/cluster

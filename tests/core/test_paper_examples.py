@@ -11,6 +11,7 @@ FOLDER = Path(__file__).parents[2] / "examples" / "paper"
 
 
 @pytest.mark.parametrize("make", EXPERIMENTS)
+@pytest.mark.slow
 def test_each_job_file_solves_its_experiment(make, client):
     experiment, job = make(), load_job(FOLDER / f"{make.__name__}.yaml")
     options = {**dict(job.options), "tolerance": 1e-3}

@@ -6,6 +6,7 @@ import sys
 
 import jsonschema
 import numpy as np
+import pytest
 
 from hjprox_service.tokens import create_token
 
@@ -42,6 +43,7 @@ def test_the_docs_page_fetches_nothing_from_outside(http):
     assert page.headers["Content-Security-Policy"].startswith("default-src 'self'")
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error(idle_api, tmp_path):
     """Nothing that it submits is run: the API has no coordinator, and the token no `code` scope."""
     url, token = str(idle_api().base_url), create_token(tmp_path / "data", "fuzzer")

@@ -119,6 +119,7 @@ def test_one_worker_gives_the_same_bits_on_loopback_alone_and_leaves_nothing(
     assert {a for _, a in used if not ip_address(a.removeprefix("::ffff:")).is_loopback} == set()
 
 
+@pytest.mark.slow
 def test_sixteen_workers_give_the_same_bits_and_ray_dies_with_its_driver(start, wait_for):
     process, family = start(16)
     assert {"gcs_server", "raylet"} <= {member.name() for member in family}
