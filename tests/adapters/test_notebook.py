@@ -5,6 +5,8 @@ import os
 import pytest
 from jupyter_client.manager import start_new_kernel
 
+pytestmark = pytest.mark.slow
+
 SET_UP = """
 import numpy as np, hjprox as hj, mesh
 from hjprox_client import Client

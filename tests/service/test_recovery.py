@@ -25,6 +25,8 @@ from tests.service.problems import (
     valley,
 )
 
+pytestmark = pytest.mark.slow
+
 WORKERS = 2
 
 
@@ -114,7 +116,6 @@ def test_sigterm_lets_evaluations_end_and_repeats_none(service, client, stalled)
     stalled.finish(most_repeats=0)
 
 
-@pytest.mark.slow
 def test_a_backup_made_mid_job_is_restored(service, client, tmp_path):
     target = np.random.default_rng(0).random(20_000)
     finished = client.submit(hj.Problem(shape=len(target), terms=[hj.LeastSquares(target=target)]))
