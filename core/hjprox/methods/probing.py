@@ -25,11 +25,12 @@ _FEWEST = 8
 def probes(setup: Setup, x: Array, slope: Array, turn: Turn) -> list[Array]:
     """The points to try. If the objective is near zero, each lies a whole scale away."""
     reach, pull = evidence.reach(x, setup.start, setup.scale, setup.scale**2), np.abs(slope)
-    boxes = [site for site in setup.sites.values() if site.box]
-    most = max(
-        _FEWEST, *(site.lower.shape[1] for site in boxes if site.box and not site.box.gradient), 0
-    )
-    axes = np.argsort(-pull * reach, kind="stable")[: most if boxes else 0]
+    counts = [
+        _FEWEST if site.box.gradient else max(_FEWEST, site.lower.shape[1])
+        for site in setup.sites.values()
+        if site.box
+    ]
+    axes = np.argsort(-pull * reach, kind="stable")[: max(counts, default=0)]
     if turn.goal > turn.strict:
         lengths = setup.scale
     else:

@@ -110,10 +110,10 @@ def _learn_cold(belief: Belief, batch: Batch, accepted: bool, smooth: bool) -> B
     curvature = learn_curvature(
         model, cut, batch.point, batch.slight, accepted=accepted, first=not belief.lessons
     )
-    model, suspect = convexity.cross_check(
-        replace(model, curvature=curvature), cut, belief.error(), belief.nonconvex
-    )
-    if belief.convex or (batch.coarse and not belief.nonconvex):
+    model, suspect = replace(model, curvature=curvature), None
+    if not belief.convex:
+        model, suspect = convexity.cross_check(model, cut, belief.error(), belief.nonconvex)
+    if batch.coarse and not belief.nonconvex:
         model = replace(model, doubt=np.minimum(model.doubt, belief.surrogate.doubt))
     if accepted:
         model = replace(model, anchor=batch.point, level=batch.value)
@@ -122,11 +122,7 @@ def _learn_cold(belief: Belief, batch: Batch, accepted: bool, smooth: bool) -> B
     elif not smooth:
         for measured in batch.measured:
             model = model.with_cut(measured.fuzzy(error), cut_capacity(*cut.point.shape))
-    troubled = (
-        bool(suspect)
-        and not (belief.convex or belief.nonconvex)
-        and belief.lessons >= belief.quiet_until
-    )
+    troubled = bool(suspect) and not belief.nonconvex and belief.lessons >= belief.quiet_until
     return replace(
         belief,
         surrogate=model,
