@@ -85,8 +85,21 @@ def test_a_point_that_crashes_is_tried_three_times(call, tmp_path, crash, signs)
         crash()
 
     report = call(BlackBox(crashing, timeout=PATIENT), [1]).errors[0]
-    assert all(sign in report for sign in signs)
+    assert all(sign in report for sign in signs), report
     assert (tmp_path / "attempts").read_text() == "xxx"
+
+
+def test_a_crash_deep_in_a_large_program_names_the_innermost_call(call):
+    def innermost():
+        ctypes.string_at(0)
+
+    def deep(x, depth=200):
+        import scipy.stats  # noqa: F401  A crash report ends with a list of extension modules.
+
+        return deep(x, depth - 1) if depth else innermost()
+
+    report = call(BlackBox(deep, timeout=PATIENT), [1]).errors[0]
+    assert "in innermost" in report and "Extension modules" not in report
 
 
 def test_a_process_killed_once_from_outside_changes_no_value(call, tmp_path):

@@ -21,6 +21,7 @@ from typing import NamedTuple
 import psutil
 
 from hjprox.evaluation import runner
+from hjprox.evaluation.loading import REPORT_CHARACTERS
 from hjprox.evaluation.memory import memory_complaint
 from hjprox.evaluation.program import describe_exit, tail
 
@@ -79,15 +80,21 @@ def keep(lifeline: Connection, calls: Connection) -> None:
         complaint = _watch(pid, lifeline, setting.memory)
     finally:
         code = _end_descendants(pid)
-        last_words = _users_part(tail(folder / runner.LAST_WORDS))
+        last_words = _crash_site(folder / runner.CRASH) or tail(folder / runner.STDERR)
         shutil.rmtree(folder, ignore_errors=True)
     with suppress(OSError):
         lifeline.send(Ending(complaint or describe_exit(code), last_words, bool(complaint)))
 
 
-def _users_part(last_words: str) -> str:
-    """A crash's traceback without our own frames, which come last."""
-    return last_words.partition(f'\n  File "{Path(__file__).parent}')[0]
+def _crash_site(path: Path) -> str:
+    """The start of a crash's traceback. Our own frames come last, and then a list of modules."""
+    try:
+        with path.open(errors="replace") as file:
+            text = file.read(REPORT_CHARACTERS)
+    except OSError:
+        return ""
+    ours = f'\n  File "{Path(__file__).parent}'
+    return text.partition(ours)[0].partition("\nExtension modules:")[0].strip()
 
 
 def _fall_with_keeper() -> None:

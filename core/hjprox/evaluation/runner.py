@@ -26,8 +26,8 @@ from hjprox.terms.black_box import BlackBox
 # Slices that turn out slower than expected are handed back after this long, so that finished
 # work is reported soon and idle workers can take the rest.
 REPLY_SECONDS = 0.25
-LAST_WORDS = "last-words"
-"""The file, in the runner's folder, that holds a crash's traceback or a program's stderr."""
+CRASH, STDERR = "crash", "stderr"
+"""Files in the runner's folder: its own traceback after a crash, and a program's last errors."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,8 +50,8 @@ def run(calls: Connection, setting: Setting, folder: Path) -> None:
     limit_threads(setting.threads)
     # Forked runners would otherwise all draw the same noise from NumPy's global generator.
     np.random.seed()  # noqa: NPY002
-    with (folder / LAST_WORDS).open("w") as last_words, suppress(EOFError, ConnectionError):
-        faulthandler.enable(last_words)
+    with (folder / CRASH).open("w") as crash, suppress(EOFError, ConnectionError):
+        faulthandler.enable(crash, all_threads=False)
         try:
             caller = _load(calls.recv_bytes(), setting, folder)
         except BlackBoxError as error:
@@ -79,7 +79,7 @@ def _load(payload: bytes, setting: Setting, folder: Path) -> Caller:
         raise load_failure(error) from error
     function, gradient = load_functions(box, setting.objectives)
     if function is None:
-        function = Program(box, box.command or [], setting.objectives, folder / LAST_WORDS)
+        function = Program(box, box.command or [], setting.objectives, folder / STDERR)
     return Caller(box, function, gradient)
 
 
