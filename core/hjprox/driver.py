@@ -126,7 +126,7 @@ class Run:
             )
         except OutOfBudget:
             limit = f"max_evaluations ({options.max_evaluations})"
-            return self._end(Status.BUDGET, state.judge, limit)
+            return self._end(Status.BUDGET, state.judge, limit, cut_short=True)
         iteration, tally = (
             state.iteration + (reading.iterations if reading else 1),
             copy.deepcopy(self._ledger.tally),
@@ -155,10 +155,12 @@ class Run:
             self.history.append(Progress(**dict(zip(_COLUMNS, row, strict=True))))
         return None
 
-    def _end(self, status: Status, judge: Judge, limit: str = "") -> _Ending:
+    def _end(
+        self, status: Status, judge: Judge, limit: str = "", cut_short: bool = False
+    ) -> _Ending:
         self._ledger.limit = self._options.max_evaluations
         point, error = (
-            self._method.conclude(self._state.memory, judge.best, "max_evaluations" in limit)
+            self._method.conclude(self._state.memory, judge.best, cut_short)
             if judge.best
             else (None, 0.0)
         )

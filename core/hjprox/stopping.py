@@ -62,6 +62,8 @@ class Reading:
     """Values are noisy, so the lowest one seen is luck, and `point` stands in its place."""
     refuted: bool = False
     """Earlier evidence was found to be false."""
+    guessed: bool = False
+    """`gap` rests on slopes that have yet to be measured, so it is no evidence."""
     infeasible: bool = False
     """No price on a sampled constraint has made it hold."""
     partial: bool = False
@@ -137,7 +139,8 @@ class Judge:
         if not lenient:  # Only constraints: any point that meets them will do.
             strict = lenient = np.inf
         now = Mark(iteration, best.merit, gap, best.excess, reading.iterate)
-        claim = None if reading.refuted else self.claim
+        sound = not (reading.refuted or reading.guessed)
+        claim = self.claim if sound else None
         if claim and iteration >= (1 + _CONFIRMATION) * claim.iteration:
             settled = np.all(np.abs(now.iterate - claim.iterate) <= 10 * tolerance * reading.reach)
             goal = lenient if settled else strict
@@ -145,7 +148,7 @@ class Judge:
             if gap <= goal and (reading.random or claim.merit - now.merit <= goal):
                 return replace(judge, gap=gap, verdict=Status.CONVERGED.value)
             claim = None
-        supported = np.inf > now.gap <= lenient and best.excess <= tolerance and not reading.refuted
+        supported = np.inf > now.gap <= lenient and best.excess <= tolerance and sound
         if claim is None and supported:
             claim = now
 

@@ -36,8 +36,8 @@ class Memory:
     """The decrease that the models expect there."""
     gap: float = np.inf
     """The error that the models allow the anchor to have."""
-    slope: Array = field(default_factory=lambda: np.empty(0))
-    """What is left of the objective's slope at the anchor."""
+    slopes: Array = field(default_factory=lambda: np.empty(0))
+    """Each row is a slope that `gap` may have overlooked at the anchor."""
     audited: float = 0.0
     """What the models promised when their cuts were last checked, or else at the start."""
     setbacks: int = 0

@@ -20,12 +20,16 @@ _STRIDE = 10
 _USUAL_STRIDES, _MOST_STRIDES = 20, 60
 # The models are minimised to this share of the decrease that they promise.
 _INNER_ERROR = 0.03
-# The end is near once they promise less than this many goals.
-_NEAR_END = 10.0
+# A promise counts as no less than this share of the goal: in the usual strides, and after them.
+_LEAST_PROMISE, _LEAST_LATE_PROMISE = 1e-5, 0.1
+NEAR_END = 10.0
+"""The end is near once they promise less than this many goals."""
 # The curvature is only an estimate, so an error that rests on it counts this many times over.
 _CAUTION = 10.0
 # However stiff a model, the bound that needs no curvature must hold to within this factor.
 _LENIENCE = 30.0
+# The slopes of the mix and of the nearest cut disagree if they differ by this share.
+_DISAGREEMENT = 0.1
 
 
 @dataclass(frozen=True)
@@ -38,8 +42,8 @@ class Descent:
     promised: float
     gap: float
     """An estimate, from above, of the objective's error at the anchor."""
-    slope: Array
-    """What the planes behind that estimate leave of the slope."""
+    slopes: Array
+    """Each row is a slope that this estimate may have overlooked."""
     reach: Array
 
 
@@ -87,24 +91,26 @@ def descend(
         slope, promised = evidence.residual(pieces, pairs.y), here - point.merit
         error = evidence.total_slack(pieces, pairs, point.x)
         error += _CAUTION * float(slope**2 @ iteration.metric)
-        share = _INNER_ERROR if stride < _USUAL_STRIDES else 1.0
-        finished = error <= share * np.fmax(promised, goal / 10)
+        usual = stride < _USUAL_STRIDES
+        share, least = (_INNER_ERROR, _LEAST_PROMISE) if usual else (1.0, _LEAST_LATE_PROMISE)
+        finished = error <= share * np.fmax(promised, least * goal)
         # Near the end the splitting's own residual must leave room for the evidence, and a
         # shorter step would raise it.
-        left = scales.cost(slope, 0) if promised < _NEAR_END * goal else 0.0
-        orbit.lean = int(_NEAR_END * left > error)
+        left = scales.cost(slope, 0) if promised < NEAR_END * goal else 0.0
+        orbit.lean = int(NEAR_END * left > error)
         lacking = finished and promised < goal < 2 * left
         if finished and not (lacking and goal < 2 * scales.absorbed(pairs, point.x, slope, 0)):
             break
     assert best is not None
     gap, slope = _gap(scales, pairs, anchor.x, error)
+    slopes = np.stack([slope, _dissent(pieces, slope)] if gap <= goal else [slope])
     gap += sum(belief.blur for belief in beliefs) / _LENIENCE
     beliefs = [
         replace(belief, surrogate=replace(belief.surrogate, weights=model.weights))
         for belief, model in zip(beliefs, models.values(), strict=True)
     ]
     orbit = orbit.afresh() if finished or best.merit < here else orbit
-    return Descent(orbit, beliefs, best.x, here - best.merit, gap, slope, reach)
+    return Descent(orbit, beliefs, best.x, here - best.merit, gap, slopes, reach)
 
 
 def _gap(scales: _Scales, pairs: Pairs, anchor: Array, error: float) -> tuple[float, Array]:
@@ -121,3 +127,14 @@ def _gap(scales: _Scales, pairs: Pairs, anchor: Array, error: float) -> tuple[fl
     if slack < scales.goal < slack + rest:
         rest = min(rest, scales.absorbed(pairs, anchor, slope, _CAUTION * bent + error))
     return slack + rest, slope
+
+
+def _dissent(pieces: list[Piece], slope: Array) -> Array:
+    """The slope that is left if only the nearest cuts are believed, where they disagree.
+
+    If a term is not convex, a distant cut may be true along its chord and yet a false wall.
+    """
+    models = [(p.map, p.function) for p in pieces if isinstance(p.function, Modelled)]
+    turn = sum(linear.adjoint(model.turn()) for linear, model in models)
+    mixed = sum(linear.adjoint(model.mixed_cut()[0]) for linear, model in models)
+    return np.where(np.abs(turn) > _DISAGREEMENT * np.abs(mixed), slope + turn, 0.0)

@@ -13,9 +13,9 @@ from hjprox.evidence import Point
 from hjprox.methods import pricing, probing
 from hjprox.methods.base import Memory, Method, Turn
 from hjprox.methods.cautions import cautions
-from hjprox.methods.descent import descend
+from hjprox.methods.descent import NEAR_END, descend
 from hjprox.pieces import objective
-from hjprox.sampling import convexity, drawing, learning
+from hjprox.sampling import convexity, drawing, learning, resting
 from hjprox.sampling.belief import Batch, Belief
 from hjprox.sampling.curvature import scaled
 from hjprox.sampling.ledger import Ledger
@@ -37,7 +37,7 @@ _AUDIT_FALL = 0.1
 # After a false cut, distant ones are lowered by this share of the curvature's term.
 _DOUBT = 0.1
 # Models that promise little and yet prove nothing are softened by this factor.
-_SOFTEN = 0.3
+_SOFTEN = 0.5
 
 
 class ModelledMethod(Method):
@@ -68,8 +68,8 @@ class ModelledMethod(Method):
             return self._plan(memory, memory.anchor, turn.goal)
         x, centre, orbit, before = memory.candidate, memory.anchor.x, memory.orbit, memory.beliefs
         memory, climate = self._climate(memory, turn)
-        claimed = memory.gap <= turn.goal and not self.is_random(memory)
-        probes = probing.probes(self.setup, centre, memory.slope, turn) if claimed else []
+        claimed = _claimed(memory, turn) and not self.is_random(memory)
+        probes = probing.probes(self.setup, centre, memory.slopes, turn) if claimed else []
         batches, found = self._sample(before, x, climate, probes, turn.rng)
         point = self._point(x, [batch.value for batch in batches], before, orbit)
         anchor = self._point(centre, [belief.surrogate.level for belief in before], before, orbit)
@@ -78,13 +78,27 @@ class ModelledMethod(Method):
         allowance, usable = _NOISE_ALLOWANCE * noise, all(batch.measured for batch in batches)
         accepted = usable and bool(point.merit < anchor.merit + allowance)
 
-        beliefs, refuted = before, False
+        reconciled = list(map(resting.reconcile, before, batches))
+        beliefs, batches = [pair[0] for pair in reconciled], [pair[1] for pair in reconciled]
+        refuted = False
         for probe in probed:
             gain, tolerance = anchor.merit - probe.merit, self.setup.options.tolerance
             if gain > turn.strict + allowance and probe.excess <= max(anchor.excess, tolerance):
                 beliefs, refuted = probing.loosened(self._sites, beliefs, probe.x, gain), True
         if climate.audit:
-            mended = [_mend(*both, turn.goal) for both in zip(beliefs, batches, strict=True)]
+            lower = [i for i, probe in enumerate(probed) if probe.merit < anchor.merit - allowance]
+            mended = [
+                _mend(
+                    belief,
+                    batch,
+                    [(site.locate(probes[i]), rows[i]) for i in lower],
+                    turn.goal,
+                    climate.thorough,
+                )
+                for site, belief, batch, rows in zip(
+                    self._sites, beliefs, batches, found, strict=True
+                )
+            ]
             beliefs = [new or old for new, old in zip(mended, beliefs, strict=True)]
             refuted |= any(mended)
         beliefs = [
@@ -96,7 +110,8 @@ class ModelledMethod(Method):
             keep = [
                 s.constrains and anchor.excess > self.setup.options.tolerance for s in self._sites
             ]
-            beliefs = [b if kept else _softened(b) for b, kept in zip(beliefs, keep, strict=True)]
+            trios = zip(beliefs, before, keep, strict=True)
+            beliefs = [new if kept else _softened(new, old) for new, old, kept in trios]
         memory = replace(memory, beliefs=beliefs)
         memory, reading = self._plan(memory, point if accepted else anchor, turn.goal)
 
@@ -133,13 +148,14 @@ class ModelledMethod(Method):
 
     def _climate(self, memory: Memory, turn: Turn) -> tuple[Memory, drawing.Climate]:
         options, stake = self.setup.options, max(memory.promised, turn.goal / 10, 1e-300)
-        claimed, due = memory.gap <= turn.goal, stake < _AUDIT_FALL * memory.audited
+        claimed, due = _claimed(memory, turn), stake < _AUDIT_FALL * memory.audited
         if due or not memory.audited:
             memory = replace(memory, audited=stake)
         audit = sys.maxsize if claimed else int(due)
-        fine = not claimed and memory.promised < _FINE * turn.goal
+        fine = memory.gap > turn.goal and memory.promised < _FINE * turn.goal
+        thorough = memory.gap <= turn.goal or not memory.promised > NEAR_END * turn.goal
         return memory, drawing.Climate(
-            stake / self._blocks, options.samples, options.delta, audit, fine
+            stake / self._blocks, options.samples, options.delta, audit, fine, thorough
         )
 
     def _begin(self, memory: Memory, turn: Turn) -> tuple[Memory, Reading | None]:
@@ -196,7 +212,7 @@ class ModelledMethod(Method):
             found.candidate,
             found.promised,
             found.gap,
-            found.slope,
+            found.slopes,
             memory.audited,
         )
         return memory, Reading(
@@ -207,6 +223,7 @@ class ModelledMethod(Method):
             found.reach,
             1,
             random=self.is_random(memory),
+            guessed=any(resting.guessing(belief.surrogate) for belief in beliefs),
             infeasible=pricing.hopeless(beliefs),
         )
 
@@ -224,23 +241,37 @@ class ModelledMethod(Method):
         return [text for site, belief in pairs for text in cautions(site, belief, slight)]
 
 
-def _softened(belief: Belief) -> Belief:
-    """At a kink, only longer steps bring the cuts that prove a minimum."""
+def _claimed(memory: Memory, turn: Turn) -> bool:
+    guessed = any(resting.guessing(belief.surrogate) for belief in memory.beliefs)
+    return memory.gap <= turn.goal and not guessed
+
+
+def _softened(belief: Belief, before: Belief) -> Belief:
+    """At a kink, only longer steps bring the cuts that prove a minimum.
+
+    What the last step taught there is dropped, since a step across a kink only stiffens the model.
+    """
     model = belief.surrogate
     kinked = (model.weights > 0).sum(axis=1) > 1
-    curvature = scaled(model.curvature, np.where(kinked, _SOFTEN, 1.0))
+    soft = scaled(before.surrogate.curvature, np.where(kinked, _SOFTEN, 1.0))
+    curvature = np.where(kinked.reshape(-1, *[1] * (soft.ndim - 1)), soft, model.curvature)
     return replace(belief, surrogate=replace(model, curvature=curvature))
 
 
-def _mend(belief: Belief, batch: Batch, allowance: float) -> Belief | None:
-    """The belief without the cuts that the batch's audit found to be false, if there were any."""
+def _mend(
+    belief: Belief, batch: Batch, probed: list[tuple[Array, Array]], allowance: float, late: bool
+) -> Belief | None:
+    """The belief without the cuts that the audit or a probe found to be false, if there were any."""
     if not (batch.chords and batch.measured and batch.witnesses is not None):
         return None
     model = belief.surrogate
-    false = convexity.refuted(
-        model, batch.chords, batch.witnesses, allowance / belief.price, belief.error()
-    )
+    witnesses = [*zip(batch.chords.points, batch.witnesses, strict=True), *probed]
+    false = convexity.refuted(model, witnesses, allowance / belief.price, belief.error())
     if not false.any():
         return None
-    doubt = 0.0 if belief.convex else _DOUBT
-    return replace(belief, surrogate=model.replacing(false, batch.measured[0].cut, doubt))
+    # Near the end, samples are so close that a kink can fall between them. A cut that is false
+    # for that reason discredits no other.
+    bent = belief.nonconvex or batch.chords.broken(batch.witnesses, belief.error())
+    doubt = _DOUBT if (bent or not late) and not belief.convex else 0.0
+    cut = batch.measured[0].fuzzy(belief.error())
+    return replace(belief, surrogate=model.replacing(false, cut, doubt))

@@ -22,8 +22,13 @@ _FAR = 10.0
 _FEWEST = 8
 
 
-def probes(setup: Setup, x: Array, slope: Array, turn: Turn) -> list[Array]:
+def probes(setup: Setup, x: Array, slopes: Array, turn: Turn) -> list[Array]:
     """The points to try. If the objective is near zero, each lies a whole scale away."""
+    rows = slopes[:1] if turn.goal > turn.strict else slopes
+    return [point for slope in rows for point in _downhill(setup, x, slope, turn)]
+
+
+def _downhill(setup: Setup, x: Array, slope: Array, turn: Turn) -> list[Array]:
     reach, pull = evidence.reach(x, setup.start, setup.scale, setup.scale**2), np.abs(slope)
     counts = [
         _FEWEST if site.box.gradient else max(_FEWEST, site.lower.shape[1])

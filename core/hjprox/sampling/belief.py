@@ -8,6 +8,7 @@ corrects the slope and whose even part corrects the curvature.
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hjprox.arrays import Array
 from hjprox.sampling.convexity import Chords
@@ -51,6 +52,10 @@ class Belief:
     """It was proved not to be."""
     varied: bool = False
     """Some sample has differed from its neighbours."""
+    spent: int = 0
+    """Samples taken since the last batch that spared none."""
+    stake: float = 0.0
+    """The decrease that was at stake in that batch."""
     price: float = 1.0
     """For a constraint: what its violation is multiplied by."""
     rises: int = 0
@@ -61,6 +66,16 @@ class Belief:
         model = self.surrogate
         size = np.abs(model.level) + dots(np.abs(model.slope), np.abs(model.anchor))
         return np.maximum(self.noise, EPSILON * size)
+
+
+@dataclass(frozen=True)
+class Settled:
+    """Samples that earlier cuts owed: each one's cut and entry, its change of value, its move."""
+
+    cuts: NDArray[np.intp]
+    entries: NDArray[np.intp]
+    rises: Array
+    runs: Array
 
 
 @dataclass(frozen=True)
@@ -83,6 +98,7 @@ class Batch:
     """A slope that would use that up only over the scale, or the step."""
     walls: Array | None = None
     """After a failure: 1 for each entry whose change alone brought it about."""
+    settled: Settled | None = None
 
     @property
     def value(self) -> Array:

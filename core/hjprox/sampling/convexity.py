@@ -13,7 +13,7 @@ from hjprox.sampling.surrogate import Cut, Surrogate
 _ALONG = 0.25
 # Values may miss a bound by this many times their error before it counts.
 _MARGIN = 20.0
-# A slope is trusted to this share of its size.
+# A slope is trusted to this share of its size, unless it was guessed.
 _SLOPE_ERROR = 1e-3
 # Distant cuts are lowered by at most this share of the model's curvature term at their distance.
 # That is what a parabola of half the curvature falls below its tangent.
@@ -59,11 +59,11 @@ def audit(model: Surrogate, most: int) -> Chords | None:
 
 
 def refuted(
-    model: Surrogate, chords: Chords, values: Array, allowance: float, error: Array
+    model: Surrogate, witnesses: list[tuple[Array, Array]], allowance: float, error: Array
 ) -> NDArray[np.bool]:
-    """The cuts that have weight, and pass above a witness by more than `allowance`."""
+    """The cuts that have weight, and pass above a point's value by more than `allowance`."""
     false = np.zeros(model.weights.shape, bool)
-    for point, value in zip(chords.points, values, strict=True):
+    for point, value in witnesses:
         ceiling = (value + allowance + _MARGIN * error)[:, None] + 2 * model.errors(point)
         false |= model.heights(point) > ceiling
     return false & (model.weights > 0)
@@ -81,8 +81,10 @@ def cross_check(
     rise = cut.value[:, None] - model.values
     old = np.einsum("bki,bki->bk", model.slopes, away) - rise
     new = rise - np.einsum("bi,bki->bk", cut.slope, away)
-    run = np.einsum("bki,bki->bk", np.abs(model.slopes) + np.abs(cut.slope[:, None]), np.abs(away))
-    over = np.maximum(old, new) - _MARGIN * error[:, None] - _SLOPE_ERROR * run
+    guessed = (model.owed != 0) | (np.full_like(cut.slope, cut.owed)[:, None] != 0)
+    unsure = (np.abs(model.slopes) + np.abs(cut.slope[:, None])) * np.maximum(guessed, _SLOPE_ERROR)
+    over = np.maximum(old, new) - _MARGIN * error[:, None]
+    over -= np.einsum("bki,bki->bk", unsure, np.abs(away))
     over -= model.errors(cut.point) + np.linalg.norm(
         np.asarray(cut.fuzz)[..., None, :] * away, axis=2
     )

@@ -1,11 +1,13 @@
 """Draws the adaptive estimator's batches around the model's prox."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hjprox.arrays import Array
-from hjprox.sampling import convexity, stencils
+from hjprox.sampling import convexity, resting, stencils
 from hjprox.sampling.belief import Batch, Belief
 from hjprox.sampling.convexity import Chords
 from hjprox.sampling.curvature import diagonal, dots, inverse, times
@@ -46,6 +48,8 @@ class Climate:
     """How many of the cuts that the model's minimum rests on are to be checked."""
     fine: bool
     """The slope is so small that cold samples must come in mirrored pairs to measure it."""
+    thorough: bool
+    """The end is near, so every slope is to be measured and none guessed."""
 
 
 def usual_size(size: int, gradient: bool, noisy: bool, samples: int | None) -> int:
@@ -93,6 +97,7 @@ def cold(
     probe: bool = False,
     chords: Chords | None = None,
     paired: bool = False,
+    spared: NDArray[np.bool] | bool = False,
 ) -> Sampling[Batch]:
     """One-sided stencils at random `offsets` from the point. `probe` also measures the noise."""
     if site.box and site.box.gradient:
@@ -100,7 +105,7 @@ def cold(
             yield from gather(site, point, 0, [stencils.given_gradient(site, point)], None, chords)
         )
     spacing = spacing * rng.choice([-1.0, 1.0], point.shape)
-    stencil = stencils.two_sided if paired else stencils.one_sided
+    stencil = stencils.two_sided if paired else partial(stencils.one_sided, spared=spared)
     moves = [offset * rng.standard_normal(point.shape) for offset in offsets]
     parts = [stencil(site, point + stencils.inward(site, point, move), spacing) for move in moves]
     batch = yield from gather(site, point, repeats, parts, spacing if probe else None, chords)
@@ -176,7 +181,8 @@ def _cold_batch(
         convexity.audit(model, climate.audit if site.box or climate.audit > 1 else 0)
         or belief.suspect
     )
-    batch = yield from cold(
+    sparing = bool(site.box) and len(offsets) == 1 and not (climate.thorough or due)
+    stencil = cold(
         site,
         point,
         offsets,
@@ -185,7 +191,11 @@ def _cold_batch(
         probe=due and bool(site.box),
         chords=chords,
         paired=climate.fine,
+        spared=sparing and resting.choose(belief, point, climate.energy),
     )
+    debts = resting.settle(site, model, (step != 0) | climate.thorough)
+    answers = yield from together(stencil, debts)
+    batch: Batch = replace(answers[0], settled=answers[1])
     if batch.noise is not None and (batch.noise > _NOISE_JUMP * error).any():
         # A kink on the line looks like noise. Far from the kinks, only noise remains.
         away = np.minimum(spacing / SPACING, site.scale)
@@ -193,6 +203,5 @@ def _cold_batch(
         again = yield from stencils.roughness(site, start, spacing / 3)
         batch = replace(batch, noise=np.where(again > 0, again, batch.noise))
     coarse = bool(np.mean(spacing / offset) > 10 * SPACING)
-    return replace(
-        batch, coarse=coarse, delta=climate.delta or float(np.mean(offset**2 * stiffness))
-    )
+    delta = climate.delta or float(np.mean(offset**2 * stiffness))
+    return replace(batch, coarse=coarse, delta=delta)

@@ -63,7 +63,7 @@ def _fill(
     """
     values, factors = np.empty((width, len(site.lower), count)), np.ones(count)
     missing = np.arange(count)
-    for attempt in range(_RETRIES + 1):
+    for attempt in range(_RETRIES + 1 if count else 0):
         factors[missing] = shrink**attempt
         which = np.repeat(missing, width)
         lengths = factors[which] * np.tile([1, -1][:width], len(missing))
@@ -135,19 +135,27 @@ def inward(site: Site, point: Array, move: Array) -> Array:
     return np.where((point + move < site.lower) | (point + move > site.upper), -move, move)
 
 
-def one_sided(site: Site, base: Array, spacing: Array) -> Sampling[Measured | None]:
-    """A cold batch: `size + 1` samples, so close together that the term is flat between them."""
+def one_sided(
+    site: Site, base: Array, spacing: Array, spared: NDArray[np.bool] | bool = False
+) -> Sampling[Measured | None]:
+    """A cold batch: `size + 1` samples, so close together that the term is flat between them.
+
+    Entries that are fixed get no sample. Those that are `spared` get none yet.
+    """
     spacing = inward(site, base, spacing)
-    size = base.shape[1]
-    level, (values, factors) = yield from together(
-        values_at(site, base[None]), _fill(site, size, _along(site, base, spacing), -0.9, 1)
+    owed, spacing = spacing * spared, np.where(spared, 0.0, spacing)
+    axes, along = np.flatnonzero(spacing.any(axis=0)), _along(site, base, spacing)
+    level, (values, shares) = yield from together(
+        values_at(site, base[None]),
+        _fill(site, len(axes), lambda which, lengths: along(axes[which], lengths), -0.9, 1),
     )
+    odd, factors = np.zeros_like(base) * level[0][:, None], np.ones(base.shape[1])
+    odd[:, axes], factors[axes] = values[0] - level[0][:, None], shares
     taken = np.clip(base + factors * spacing, site.lower, site.upper) - base
-    odd = values[0] - level[0][:, None]
     if np.isnan(odd).any() or ((taken == 0) & (spacing != 0) & (factors < 0)).any():
         return None
     slope = np.divide(odd, taken, out=np.zeros_like(odd), where=taken != 0)
-    return Measured(Cut(base, level[0], slope), odd, taken)
+    return Measured(Cut(base, level[0], slope, owed=owed), odd, taken)
 
 
 def two_sided(site: Site, base: Array, spacing: Array) -> Sampling[Measured | None]:

@@ -37,6 +37,8 @@ class Cut:
     slope: Array
     fuzz: Array | float = 0.0
     """The error that noise leaves in each entry of the slope."""
+    owed: Array | float = 0.0
+    """Where the slope is a guess: the move that would measure it, or NaN if none can."""
 
 
 @dataclass(frozen=True)
@@ -45,10 +47,11 @@ class Surrogate:
     level: Array
     curvature: Array
     points: Array
-    """Where each cut was taken: `(blocks, cuts, size)`. The next three go with it."""
+    """Where each cut was taken: `(blocks, cuts, size)`. The next four go with it."""
     values: Array
     slopes: Array
     fuzz: Array
+    owed: Array
     weights: Array
     """The mix of cuts at the model's latest prox."""
     idle: NDArray[np.int64]
@@ -61,8 +64,8 @@ class Surrogate:
         ones = np.ones((len(anchor), 1))
         points, values, slopes = cut.point[:, None], cut.value[:, None], cut.slope[:, None]
         idle, doubt = 0 * ones.astype(int), np.zeros(len(anchor))
-        fuzz = np.full_like(cut.slope, cut.fuzz)[:, None]
-        return cls(anchor, level, curvature, points, values, slopes, fuzz, ones, idle, doubt)
+        fuzz, owed = (np.full_like(cut.slope, each)[:, None] for each in (cut.fuzz, cut.owed))
+        return cls(anchor, level, curvature, points, values, slopes, fuzz, owed, ones, idle, doubt)
 
     @property
     def slope(self) -> Array:
@@ -92,23 +95,23 @@ class Surrogate:
 
     def replacing(self, false: NDArray[np.bool], cut: Cut, doubt: float) -> "Surrogate":
         """Put `cut` in the place of each one that is marked as false, and doubt the rest."""
-        points = np.where(false[..., None], cut.point[:, None], self.points)
-        slopes = np.where(false[..., None], cut.slope[:, None], self.slopes)
-        values = np.where(false, cut.value[:, None], self.values)
+        new, marked = self.first(self.anchor, self.level, self.curvature, cut), false[..., None]
         return replace(
             self,
-            points=points,
-            values=values,
-            slopes=slopes,
+            points=np.where(marked, new.points, self.points),
+            values=np.where(false, new.values, self.values),
+            slopes=np.where(marked, new.slopes, self.slopes),
+            fuzz=np.where(marked, new.fuzz, self.fuzz),
+            owed=np.where(marked, new.owed, self.owed),
             doubt=np.maximum(self.doubt, doubt * false.any(axis=1)),
         )
 
     def with_cut(self, cut: Cut, capacity: int) -> "Surrogate":
         """Add a cut. When there is no room it replaces the one that has been idle longest."""
         idle = np.where(self.weights > 0, 0, self.idle + 1)
-        old = (self.points, self.values, self.slopes, self.fuzz, self.weights, idle)
-        fuzz = np.full_like(cut.slope, cut.fuzz)
-        new = (cut.point, cut.value, cut.slope, fuzz, 0 * cut.value, 0 * idle[:, 0])
+        old = (self.points, self.values, self.slopes, self.fuzz, self.owed, self.weights, idle)
+        fuzz, owed = np.full_like(cut.slope, cut.fuzz), np.full_like(cut.slope, cut.owed)
+        new = (cut.point, cut.value, cut.slope, fuzz, owed, 0 * cut.value, 0 * idle[:, 0])
         if idle.shape[1] < capacity:
             parts = [np.concatenate([a, b[:, None]], 1) for a, b in zip(old, new, strict=True)]
         else:
@@ -119,16 +122,15 @@ class Surrogate:
             self._merge(parts, place, partner)
             for part, entry in zip(parts, new, strict=True):
                 part[rows, place] = entry
-        points, values, slopes, fuzz, weights, idle = parts
-        return replace(
-            self, points=points, values=values, slopes=slopes, fuzz=fuzz, weights=weights, idle=idle
-        )
+        points, values, slopes, fuzz, owed, weights, idle = parts
+        cuts = replace(self, points=points, values=values, slopes=slopes, fuzz=fuzz, owed=owed)
+        return replace(cuts, weights=weights, idle=idle)
 
     def _merge(
         self, parts: list[Array], place: NDArray[np.intp], partner: NDArray[np.intp]
     ) -> None:
         """Fold a cut that still has weight into its partner, so that the mix survives."""
-        points, values, slopes, _, weights, _ = parts
+        points, values, slopes, _, owed, weights, _ = parts
         rows = np.flatnonzero(weights[np.arange(len(place)), place] > 0)
         if not len(rows):
             return
@@ -138,6 +140,7 @@ class Surrogate:
         values[staying] = heights[staying] + share * (heights[going] - heights[staying])
         slopes[staying] += share[:, None] * (slopes[going] - slopes[staying])
         points[staying], weights[staying] = self.anchor[rows], total
+        owed[staying] = np.where((owed[staying] == 0) & (owed[going] == 0), 0.0, np.nan)
 
 
 class Modelled(Function):
@@ -176,6 +179,14 @@ class Modelled(Function):
         return self.price * self._index.scatter(slope), self.price * float(
             np.sum(self.weights * self._gaps)
         )
+
+    def turn(self) -> Array:
+        """How the slope of the cut that was taken nearest to the anchor differs from the mix's."""
+        model = self.surrogate
+        distances = energies(diagonal(model.curvature), model.points - model.anchor[:, None])
+        nearest = model.slopes[np.arange(len(distances)), distances.argmin(axis=1)]
+        mixed = times(model.slopes.swapaxes(1, 2), self.weights)
+        return self.price * self._index.scatter(nearest - mixed)
 
     def _prepare(self, t: Step) -> None:
         ones = np.ones_like(self.surrogate.anchor)
