@@ -261,7 +261,7 @@ def _softened(belief: Belief, before: Belief) -> Belief:
 def _mend(
     belief: Belief, batch: Batch, probed: list[tuple[Array, Array]], allowance: float, late: bool
 ) -> Belief | None:
-    """The belief without the cuts that the audit or a probe found to be false, if there were any."""
+    """The belief without the cuts that the audit or a probe found false, if there were any."""
     if not (batch.chords and batch.measured and batch.witnesses is not None):
         return None
     model = belief.surrogate
