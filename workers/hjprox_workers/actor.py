@@ -10,8 +10,8 @@ from hjprox.evaluation.isolation import Closed, IsolatedBox
 from hjprox.evaluation.nursery import Nursery
 from hjprox.evaluation.runner import Setting
 
-# One thread each for the work in hand, for `stand_by`, and for `drop` to interrupt the work.
-THREADS = 3
+# One thread each for the work in hand, the message behind it, `stand_by`, and `drop`.
+THREADS = 4
 
 
 class Host:

@@ -50,18 +50,21 @@ class Worker:
     host: str = ""
     pid: int = 0
     loaded: dict[Shipment, int] = field(default_factory=dict)
-    flight: Flight | None = None
+    flights: list[Flight] = field(default_factory=list)
+    """The message in hand, and at most one of the same batch that waits behind it."""
+    since: float = 0.0
+    """When it took the message in hand."""
     evaluations: int = 0
     busy_seconds: float = 0.0
 
     def status(self) -> WorkerStatus:
-        flight = self.flight
+        flights = self.flights
         return WorkerStatus(
             id=self.id,
             host=self.host,
             pid=self.pid,
-            state="busy" if flight else "idle" if self.ready else "starting",
-            job=flight.batch.job.name if flight else None,
+            state="busy" if flights else "idle" if self.ready else "starting",
+            job=flights[0].batch.job.name if flights else None,
             resources=self.reserved,
             evaluations=self.evaluations,
             busy_seconds=self.busy_seconds,
@@ -112,8 +115,7 @@ class Fleet:
                 self._start(needs, dict(needs) if node else {"CPU": layout.plain_cpu}, node)
 
     def release(self, worker: Worker) -> None:
-        """The worker has finished its message."""
-        worker.flight = None
+        """The worker has finished its messages."""
         if worker.retiring:
             self._remove(worker)
         elif worker.id in self.workers:
@@ -138,7 +140,7 @@ class Fleet:
     def _keep_or_retire(self, layout: Layout) -> tuple[Counter[tuple[str, Needs]], int]:
         """Retire the workers that have no place in `layout`, and return the places left open."""
         pinned, room, plain = layout.pinned.copy(), Counter(layout.room), layout.plain
-        for worker in sorted(self.workers.values(), key=lambda w: (not w.ready, not w.flight)):
+        for worker in sorted(self.workers.values(), key=lambda w: (not w.ready, not w.flights)):
             node = worker.node or ""
             if worker.needs != PLAIN:
                 stays = pinned[node, worker.needs] > 0
@@ -149,7 +151,7 @@ class Fleet:
                 plain -= stays
                 room[node] -= stays
             worker.retiring = not stays
-            if worker.retiring and not worker.flight:
+            if worker.retiring and not worker.flights:
                 self._remove(worker)
         return pinned, plain
 

@@ -1,7 +1,8 @@
 """Sharing the workers among jobs. One thread owns all of this state, and others post to it.
 
 A worker holds one message at a time and gets the next when it answers. That is greedy
-scheduling, so a slow evaluation delays no other.
+scheduling, so a slow evaluation delays no other. Only where durations are short and steady does a
+second message wait at the worker.
 """
 
 import itertools
@@ -57,7 +58,7 @@ class Scheduler:
         self._fixed = fixed
         self._keys = itertools.count()
         self._lingering: dict[Job, Worker] = {}
-        self._review_at = 0.0
+        self._review_at = self._wake_at = 0.0
         self._running = True
 
     def run(self) -> None:
@@ -65,9 +66,8 @@ class Scheduler:
             if monotonic() >= self._review_at:
                 self._review()
             self._dispatch()
-            contested = self._lingering and self.batches
             with suppress(Empty):
-                self._events.get(timeout=_LINGER_SECONDS / 4 if contested else _REVIEW_SECONDS)()
+                self._events.get(timeout=max(self._wake_at - monotonic(), 0))()
                 while not self._events.empty():
                     self._events.get()()
         self.fleet.close()
@@ -99,8 +99,8 @@ class Scheduler:
             self.batches.remove(batch)
             batch.job.waiting = ""
             for worker in self.fleet.workers.values():
-                if worker.flight and worker.flight.batch is batch:
-                    self._unload(worker, worker.flight.lane.shipment)
+                if worker.flights and worker.flights[0].batch is batch:
+                    self._unload(worker, worker.flights[0].lane.shipment)
 
     def drain(self, job: Job) -> None:
         job.draining = True
@@ -128,6 +128,8 @@ class Scheduler:
         for job in [job for job in self._lingering if now - job.last_busy > _LINGER_SECONDS]:
             del self._lingering[job]
             job.used += _LINGER_SECONDS
+        contested = self._lingering and self.batches
+        self._wake_at = now + (_LINGER_SECONDS / 4 if contested else _REVIEW_SECONDS)
         lanes = [
             (batch, lane)
             for batch in self.batches
@@ -140,6 +142,31 @@ class Scheduler:
                 choice = self._choose(worker, lanes)
                 if choice and (may_load or choice[1].shipment in worker.loaded):
                     self._send(worker, *choice)
+        if len(self.batches) == len(lanes) == 1 and not (self._lingering or self.fleet.idle):
+            self._send_ahead(*lanes[0])
+
+    def _send_ahead(self, batch: Batch, lane: Lane) -> None:
+        """Give a second message to the workers that are half-way through their first.
+
+        Any sooner, it would hold up the first messages of the others. A worker that is overdue
+        gets none, since it may hang.
+        """
+        if not (seconds := batch.steady_seconds(lane)):
+            return
+        now = monotonic()
+        open_to_it = [
+            worker
+            for worker in self.fleet.workers.values()
+            if [flight.lane for flight in worker.flights] == [lane]
+            and batch.unconsumed[worker.id] < UNCONSUMED
+            and not (worker.retiring or now > worker.since + seconds)
+        ]
+        for worker in sorted(open_to_it, key=lambda worker: worker.since):
+            if (due := worker.since + seconds / 2) > now:
+                self._wake_at = min(self._wake_at, due)
+                return
+            if lane.pending:
+                self._send(worker, batch, lane)
 
     def _choose(self, worker: Worker, lanes: list[tuple[Batch, Lane]]) -> tuple[Batch, Lane] | None:
         suitable = [
@@ -168,14 +195,14 @@ class Scheduler:
             worker.loaded[shipment] = key = next(self._keys)
             shipment.loading += 1
             reference = worker.actor.load.remote(key, shipment.setting, shipment.payload)
-        worker.flight = flight
-        del self.fleet.idle[worker.id]
-        batch.job.running += 1
-        self.fleet.when_done(reference, partial(self._answered, worker))
+        if self.fleet.idle.pop(worker.id, None):
+            worker.since = flight.sent
+            batch.job.running += 1
+        worker.flights.append(flight)
+        self.fleet.when_done(reference, partial(self._answered, worker, flight))
 
-    def _answered(self, worker: Worker, done: Future[Any]) -> None:
-        flight = worker.flight
-        if flight is None:
+    def _answered(self, worker: Worker, flight: Flight, done: Future[Any]) -> None:
+        if flight not in worker.flights:
             return
         if done.exception():
             self.fleet.lose(worker, done.exception())
@@ -197,14 +224,16 @@ class Scheduler:
             self._deliver(batch, worker.id, outcomes)
             if not batch.unfinished:
                 self._lingering[batch.job] = worker
-        self.fleet.release(worker)
+        if not worker.flights:
+            self.fleet.release(worker)
         self._finish_draining(batch.job)
 
     def _worker_lost(self, worker: Worker, reason: str) -> None:
         self._review_at = 0.0
-        flight, worker.flight = worker.flight, None
-        if flight is None:
-            return
+        for flight in list(worker.flights):
+            self._flight_lost(worker, flight, reason)
+
+    def _flight_lost(self, worker: Worker, flight: Flight, reason: str) -> None:
         batch, shipment = flight.batch, flight.lane.shipment
         seconds = self._land(worker, flight)
         batch.paused_until = monotonic() + _PAUSE_SECONDS
@@ -227,8 +256,9 @@ class Scheduler:
     def _land(self, worker: Worker, flight: Flight) -> float:
         job = flight.batch.job
         job.last_busy = monotonic()
-        seconds = job.last_busy - flight.sent
-        job.running -= 1
+        seconds, worker.since = job.last_busy - worker.since, job.last_busy
+        worker.flights.remove(flight)
+        job.running -= not worker.flights
         flight.lane.shipment.loading -= not flight.indices
         job.used += seconds
         worker.busy_seconds += seconds
@@ -243,8 +273,8 @@ class Scheduler:
         batch.inbox.put(Delivery(worker, outcomes))
 
     def _finish_draining(self, job: Job) -> None:
-        flights = (worker.flight for worker in self.fleet.workers.values())
-        if job.draining and not any(f and f.indices and f.batch.job is job for f in flights):
+        flights = (flight for worker in self.fleet.workers.values() for flight in worker.flights)
+        if job.draining and not any(f.indices and f.batch.job is job for f in flights):
             for batch in self._batches_of(job):
                 self._fail(batch, Cancelled())
 
@@ -281,7 +311,7 @@ class Scheduler:
         elif failures := fleet.failed_starts[shipment.needs].count:
             reason = f"workers fail to start: {fleet.start_error}"
             patience = 0.0 if failures >= LOSSES else patience
-        elif any(worker.flight for worker in fleet.workers.values()):
+        elif any(worker.flights for worker in fleet.workers.values()):
             reason, shipment.stranded_since = "other jobs hold the resources it needs", None
         else:
             reason = "Ray has not yet started a worker for it"

@@ -23,6 +23,10 @@ _LONGEST_SECONDS = 0.1
 _MESSAGE_BYTES = 1 << 20
 # The weight of the newest message in the running mean of a point's cost.
 _NEWEST = 0.25
+# Many workers that answer at once queue for their next message. So a point goes ahead to a busy
+# worker if it travels alone, takes under this long, and durations vary by less than this share.
+_AHEAD_SECONDS = 2.0
+_STEADY = 0.1
 
 
 @dataclass(slots=True)
@@ -48,14 +52,20 @@ class Shipment:
     payload: Any
     needs: Needs
     seconds_per_point: float | None = None
+    jitter: float = 0.0
+    """The running mean of how far a point's cost is from the expected."""
     loading: int = 0
     """The workers that are setting it up."""
     lost_loading: Setbacks = field(default_factory=Setbacks)
     stranded_since: float | None = None
 
     def observe(self, seconds_per_point: float) -> None:
-        before = seconds_per_point if self.seconds_per_point is None else self.seconds_per_point
-        self.seconds_per_point = before + _NEWEST * (seconds_per_point - before)
+        if self.seconds_per_point is None:
+            self.seconds_per_point = self.jitter = seconds_per_point
+            return
+        surprise = seconds_per_point - self.seconds_per_point
+        self.seconds_per_point += _NEWEST * surprise
+        self.jitter += _NEWEST * (abs(surprise) - self.jitter)
 
 
 @dataclass(eq=False, slots=True)
@@ -98,6 +108,15 @@ class Batch:
     losses: Counter[int] = field(default_factory=Counter)
     """By slice, the workers that died holding it."""
     paused_until: float = 0.0
+
+    def steady_seconds(self, lane: Lane) -> float | None:
+        """The duration of the lane's next slice, if it may wait at a busy worker."""
+        shipment, cost = lane.shipment, lane.shipment.seconds_per_point
+        if not lane.pending or cost is None or shipment.loading or self.losses:
+            return None
+        seconds = cost * len(self.slices[lane.pending[0]].points)
+        steady = shipment.jitter < _STEADY * cost
+        return seconds if steady and _LONGEST_SECONDS / 2 < seconds < _AHEAD_SECONDS else None
 
     def take(self, lane: Lane, workers: int) -> list[int]:
         """The slices of the next message. One that was lost goes alone, to find the culprit."""
