@@ -127,3 +127,28 @@ def test_points_that_crash_hang_or_eat_memory_harm_no_other_job(pool, job, run):
     good, bad = run(job, hj.BlackBox(greedy, resources={"memory": 200e6}), [0, 1])
     assert not good.errors and "of memory" in bad.errors[0]
     assert pool.status().workers_lost == lost
+
+
+@pytest.mark.parametrize("mishap", ["none", "kill", "drain", "cancel"])
+def test_a_point_that_waits_at_a_busy_worker_is_not_lost(
+    pool, job, batch, run, wait_for, tmp_path, mishap
+):
+    def steady(x):
+        return held(x, tmp_path) if x[0] >= 0 else time.sleep(0.6) or 0
+
+    box, outcomes = hj.BlackBox(steady), {}
+    run(job, box, [-1] * 14)
+    with ThreadPoolExecutor() as threads:
+        future = threads.submit(outcomes.update, job.evaluate(batch(box, range(7))))
+        try:
+            wait_for(lambda: pool.status().queued == 3, 30)
+            if mishap == "kill":
+                os.kill(pool.status().workers[0].pid, signal.SIGKILL)
+            elif mishap != "none":
+                getattr(job, mishap)()
+            wait_for(lambda: mishap != "cancel" or not pool.status().busy, 30)
+        finally:
+            (tmp_path / "go").touch()
+        assert isinstance(future.exception(60), Cancelled) == (mishap in ("drain", "cancel"))
+    expected = range({"drain": 4, "cancel": 0}.get(mishap, 7))
+    assert {i: outcome.values[0, 0] for i, outcome in outcomes.items()} == {i: i for i in expected}

@@ -47,11 +47,12 @@ class Host:
             pass
         return None
 
-    def answer(self, key: int, request: bytes) -> bytes | str | None:
-        """A pickled `Reply` to a pickled `Request`. Ray passes bytes on faster than objects."""
+    def answer(self, message: bytes) -> bytes | str | None:
+        """A pickled `Reply` to a pickled key and `Request`. Ray is quickest with plain bytes."""
+        key, request = pickle.loads(message)
         box = self._boxes.get(key)
         try:
-            return pickle.dumps(box.answer(pickle.loads(request))) if box else None
+            return pickle.dumps(box.answer(request)) if box else None
         except BlackBoxError as error:
             return str(error)
         except Closed:

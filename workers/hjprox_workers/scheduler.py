@@ -186,8 +186,9 @@ class Scheduler:
         shipment = lane.shipment
         if shipment in worker.loaded:
             flight = Flight(batch, lane, batch.take(lane, self.fleet.up[worker.needs]))
-            request = Request.of([batch.slices[index] for index in flight.indices])
-            reference = worker.actor.answer.remote(worker.loaded[shipment], pickle.dumps(request))
+            slices = [batch.slices[index] for index in flight.indices]
+            request = Request.of([piece.points for piece in slices], slices[0].with_gradient)
+            reference = worker.actor.answer.remote(pickle.dumps((worker.loaded[shipment], request)))
             batch.unconsumed[worker.id] += 1
         else:
             # With no slices aboard, a slow set-up on a new worker holds up no batch.
@@ -219,8 +220,9 @@ class Scheduler:
             reply = pickle.loads(reply)
             outcomes = list(zip(flight.indices, reply.outcomes(), strict=False))
             flight.lane.pending.extendleft(reversed(flight.indices[len(outcomes) :]))
-            worker.evaluations += len(reply.values)
-            shipment.observe(sum(outcome.seconds for _, outcome in outcomes) / len(reply.values))
+            counts, seconds, _ = zip(*reply.details, strict=True)
+            worker.evaluations += sum(counts)
+            shipment.observe(sum(seconds) / sum(counts))
             self._deliver(batch, worker.id, outcomes)
             if not batch.unfinished:
                 self._lingering[batch.job] = worker

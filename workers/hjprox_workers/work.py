@@ -14,9 +14,9 @@ from hjprox.terms.black_box import BlackBox
 from hjprox_workers.placement import Needs
 
 # Less work than this isn't worth a second trip to a worker, which costs about as much.
-_TRIP_SECONDS = 0.001
+_TRIP_SECONDS = 0.002
 # Messages shrink from the longest to the shortest as a batch runs out, so that workers finish
-# together. The shortest keeps trips to a tenth of the time, and the longest to a hundredth.
+# together. The shortest keeps trips to a fifth of the time, and the longest to a fiftieth.
 _SHORTEST_SECONDS = 0.01
 _LONGEST_SECONDS = 0.1
 # Keeps a worker's memory apart from the batch's size. One slice may be larger.

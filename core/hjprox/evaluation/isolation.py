@@ -1,6 +1,7 @@
 """A black box in a process of its own, where it can hang, crash or eat memory and harm nothing."""
 
 import os
+import pickle
 import select
 import socket
 import sys
@@ -80,26 +81,16 @@ class IsolatedBox:
 
     def answer(self, request: Request) -> Reply:
         with self._busy:
-            if self._setting.timeout is None and len(request.counts) > 1:
+            if len(request.counts) == 1:
+                return self._insist(request)
+            if self._setting.timeout is None:
                 # After a crash, going one by one finds the slice that caused it.
                 with suppress(_Ended):
                     return self._ask(request)
             return Reply.of(list(call_in_turn(request, self.call)))
 
     def call(self, points: Array, with_gradient: bool) -> Outcome:
-        with self._busy:
-            for _ in range(CRASH_ATTEMPTS):
-                self._loaded()
-                started = monotonic()
-                try:
-                    return next(self._ask(Request(points, [len(points)], with_gradient)).outcomes())
-                except _Ended as ended:
-                    if ended.final:
-                        report = f"the call {ended}"
-                        break
-                    report = f"the call crashed {CRASH_ATTEMPTS} times: its process {ended}"
-        seconds = monotonic() - started
-        return failed_outcome(points, self._setting.block_size, with_gradient, seconds, report)
+        return next(self.answer(Request.of([points], with_gradient)).outcomes())
 
     def close(self) -> None:
         self._closed = True
@@ -109,6 +100,21 @@ class IsolatedBox:
             if self._process:
                 self._process.end()
                 self._process = None
+
+    def _insist(self, request: Request) -> Reply:
+        """Answer a request of one slice, whatever becomes of the process."""
+        for _ in range(CRASH_ATTEMPTS):
+            self._loaded()
+            started = monotonic()
+            try:
+                return self._ask(request)
+            except _Ended as ended:
+                if ended.final:
+                    report = f"the call {ended}"
+                    break
+                report = f"the call crashed {CRASH_ATTEMPTS} times: its process {ended}"
+        [points], seconds, size = request.slices(), monotonic() - started, self._setting.block_size
+        return Reply.of([failed_outcome(points, size, request.with_gradient, seconds, report)])
 
     def _ask(self, request: Request) -> Reply:
         reply: Reply = self._exchange(self._loaded(), request, self._setting.timeout)
@@ -168,10 +174,7 @@ class _Process:
             self._lifeline.send((setting, _working_folder(), dict(os.environ), sys.path))
 
     def exchange(self, message: bytes | Request, timeout: float | None) -> Any:
-        if isinstance(message, bytes):
-            self._calls.send_bytes(message)
-        else:
-            self._calls.send(message)
+        self._calls.send_bytes(message if isinstance(message, bytes) else pickle.dumps(message))
         ready = dict(self._news.poll(timeout and timeout * 1000))
         if not ready:
             raise TimeoutError

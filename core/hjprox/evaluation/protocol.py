@@ -27,7 +27,7 @@ class Slice:
     with_gradient: bool = False
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Outcome:
     """What became of one slice."""
 

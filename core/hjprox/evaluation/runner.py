@@ -61,7 +61,7 @@ def run(calls: Connection, setting: Setting, folder: Path) -> None:
         while True:
             reply = Reply.of(list(call_in_turn(calls.recv(), caller.call)))
             _flush_prints()
-            calls.send(reply)
+            calls.send_bytes(pickle.dumps(reply))
 
 
 def call_in_turn(request: Request, call: Callable[[Array, bool], Outcome]) -> Iterator[Outcome]:
