@@ -158,7 +158,9 @@ class Judge:
         if lower or surer or tolerance < now.excess < last.excess / 2:
             mark = replace(now, gap=min(reading.gap, last.gap), iterate=np.empty(0))
             return replace(judge, claim=claim, progress=mark)
-        waited = iteration - last.iteration > max(patience, last.iteration)
+        # Waiting longer would prove nothing from values that are rougher than the goal.
+        rough = reading.noise > lenient
+        waited = iteration - last.iteration > max(patience, 0 if rough else last.iteration)
         if waited and not reading.random and claim is not now:
             verdict = Status.CONVERGED if claim else Status.STALLED
             return replace(judge, verdict=verdict.value)

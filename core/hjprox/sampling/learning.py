@@ -20,6 +20,8 @@ _NOISE_FALL = 0.1
 _VAST_FALL = 1e-4
 # A failed step is shortened by this factor.
 _RETREAT = 3.0
+# A bad step is ruled out if its cut raises the model there by this share of the curvature's term.
+_TURNED = 0.1
 # A cut that doesn't add up costs extra evaluations, so only one batch in this many follows it up.
 _FOLLOW_UP = 3
 # Warm steps whose directions agree by more than this many standard deviations are real progress.
@@ -122,6 +124,8 @@ def _learn_cold(belief: Belief, batch: Batch, accepted: bool, smooth: bool) -> B
     elif not smooth:
         for measured in batch.measured:
             model = model.with_cut(measured.fuzzy(error), cut_capacity(*cut.point.shape))
+    if not (accepted or smooth) and model.doubt.any():
+        model = _turned_aside(belief.surrogate, model, batch.point - model.anchor)
     troubled = bool(suspect) and not belief.nonconvex and belief.lessons >= belief.quiet_until
     return replace(
         belief,
@@ -132,6 +136,14 @@ def _learn_cold(belief: Belief, batch: Batch, accepted: bool, smooth: bool) -> B
         quiet_until=belief.lessons + _FOLLOW_UP if troubled else belief.quiet_until,
         suspect=suspect if troubled else None,
     )
+
+
+def _turned_aside(before: Surrogate, after: Surrogate, step: Array) -> Surrogate:
+    """A doubted cut may be lowered so far that the bad step would be taken again. Shorten it."""
+    old, new = ((times(m.slopes, step) - m.gaps()).max(axis=1) for m in (before, after))
+    planned = dots(step, times(before.curvature, step))
+    stuck = (after.doubt > 0) & (new - old < _TURNED * planned)
+    return replace(after, curvature=bend.scaled(after.curvature, np.where(stuck, _RETREAT, 1.0)))
 
 
 def _learn_warm(belief: Belief, batch: Batch, accepted: bool) -> Belief:
