@@ -23,6 +23,8 @@ _SURCHARGE = 1 / 6
 # With more cuts than this in the mix, the run follows a kink. Old cuts then keep their weight, and
 # what they owe is paid anyway.
 _MOST_MIXED = 3
+# Until this many steps have sized the curvature, the decrease at stake is itself a guess.
+_FIRST_LESSONS = 2
 
 
 def choose(belief: Belief, point: Array, energy: float) -> NDArray[np.bool]:
@@ -69,7 +71,8 @@ def reconcile(belief: Belief, batch: Batch) -> tuple[Belief, Batch]:
     owed = np.broadcast_to(measured.cut.owed, batch.point.shape) != 0
     if owed.any():
         measured = replace(measured, cut=_guessed(model, measured.cut, owed[0]))
-        spent, stake = belief.spent + int(np.sum(~owed)), belief.stake or batch.energy
+        spent = belief.spent + int(np.sum(~owed))
+        stake = belief.stake or batch.energy * (belief.lessons >= _FIRST_LESSONS)
     else:
         spent, stake = 0, batch.energy
         lost = np.asarray(np.isnan(model.owed).any(axis=2))
