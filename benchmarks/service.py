@@ -77,10 +77,14 @@ def read_times(service, path):
 
 
 def reads_while_a_job_runs(service):
-    """The job's evaluations are trivial, so it keeps the coordinator and both workers busy."""
+    """The job's evaluations are trivial, so it keeps the coordinator and both workers busy.
+
+    The paper's estimator doesn't converge on it, so it outlasts the reads on any machine.
+    """
     with service.client() as client:
         problem = hj.Problem(shape=100, terms=[hj.BlackBox("trials:valley")])
-        job = client.submit(problem, seed=0, tolerance=1e-14, max_evaluations=10**9)
+        endless = {"max_evaluations": 10**9, "max_iterations": 10**9}
+        job = client.submit(problem, seed=0, estimator="paper", **endless)
         wait_for(lambda: job.refresh().progress)
         times = {
             "status of the job": read_times(service, f"/v1/jobs/{job.id}"),
