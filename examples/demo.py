@@ -7,6 +7,7 @@ scikit-learn, which is given the formula, finds the optimum that the answer is j
 import os
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,8 @@ from hjprox_service.server import temporary_service
 WEIGHT = 0.01
 BUDGET = 2_500
 TARGET_GAP = 1e-5
+WORKERS = 2
+START_SECONDS = 120
 
 data = load_breast_cancer()
 features = (data.data - data.data.mean(axis=0)) / data.data.std(axis=0)
@@ -46,13 +49,23 @@ def signed_loss(x, visitors):
     return loss(x)
 
 
+def wait_for_workers(client):
+    """A job starts with the first worker, and this one can be over before the second is up."""
+    deadline = time.monotonic() + START_SECONDS
+    while (cluster := client.cluster()).workers < WORKERS:
+        if time.monotonic() > deadline:
+            sys.exit(f"Only {cluster.workers} of {WORKERS} workers started. {cluster.message}")
+        time.sleep(0.1)
+
+
 def main():
-    print("Starting the service, with two Ray workers ...", flush=True)
+    print(f"Starting the service, with {WORKERS} Ray workers ...", flush=True)
     with (
         tempfile.TemporaryDirectory() as visitors,
-        temporary_service(workers=2) as service,
+        temporary_service(workers=WORKERS) as service,
         Client(service.url, token=service.token) as client,
     ):
+        wait_for_workers(client)
         terms = [hj.BlackBox(signed_loss, params={"visitors": visitors}), hj.L1(weight=WEIGHT)]
         problem = hj.Problem(shape=features.shape[1], scale=0.5, terms=terms)
         job = client.submit(problem, name="breast cancer", seed=0, max_evaluations=BUDGET)
