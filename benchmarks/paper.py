@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import hjprox as hj
 from benchmarks.problems.experiments import EXPERIMENTS, multitask
 from benchmarks.report import line, save, table
-from hjprox.planner import make_plan
+from hjprox.planning.plan import make_plan
 
 NAMED = {make.__name__: make for make in EXPERIMENTS}
 MODES = {

@@ -124,7 +124,7 @@ class ServiceProcess:
         return self._running(lambda words: words[0].startswith("ray::Host"))
 
     def black_boxes(self):
-        """The processes that evaluate: under each worker, its nursery's keepers' children."""
+        """The processes that evaluate: under each worker, its fork server's keepers' children."""
         found = self.workers()
         for _ in range(3):
             parents, found = found, []

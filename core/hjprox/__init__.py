@@ -1,5 +1,6 @@
 """Minimise a costly black box plus known structure, by proximal splitting and HJ-Prox."""
 
+from hjprox import display as _display  # noqa: F401 (it registers how reports show themselves)
 from hjprox.errors import BlackBoxError, ProblemError
 from hjprox.operators import Convolution, Difference, ImageGradient, Mask
 from hjprox.options import Options

@@ -19,7 +19,7 @@ from pydantic import (
     model_validator,
 )
 
-from hjprox.arrays import (
+from hjprox.base.arrays import (
     FiniteArray,
     Shape,
     ShapeError,
@@ -29,8 +29,8 @@ from hjprox.arrays import (
     resolve_upload,
     serialise_array,
 )
-from hjprox.linear import Circulant, LinearMap, Matrix, MatrixMap, chain, selection
-from hjprox.model import Model, by_kind, field_error, validate_kind
+from hjprox.base.linear import Circulant, LinearMap, Matrix, MatrixMap, chain, selection
+from hjprox.base.schema import Model, by_kind, field_error, validate_kind
 
 # Past this order the binomial weights leave no correct digit in double precision.
 _HIGHEST_ORDER = 50

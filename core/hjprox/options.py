@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
-from hjprox.arrays import FiniteArray
-from hjprox.model import Model
+from hjprox.base.arrays import FiniteArray
+from hjprox.base.schema import Model
 from hjprox.result import Result
 
 Algorithm = Literal["auto", "pgd", "drs", "dys", "pdhg"]

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from hjprox.arrays import FiniteArray, ShapeError, check_fits
-from hjprox.model import Model, field_error
+from hjprox.base.arrays import FiniteArray, ShapeError, check_fits
+from hjprox.base.schema import Model, field_error
 from hjprox.terms import AnyTerm
 
 _MOST_AXES = 8

@@ -6,9 +6,8 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer
 
-from hjprox.arrays import MeasuredArray
-from hjprox.display.plots import plot_result
-from hjprox.display.text import describe_plan, describe_result
+from hjprox.base.arrays import MeasuredArray
+from hjprox.base.reprs import draw, in_words
 
 
 def _nan_for_null(value: Any) -> Any:
@@ -65,7 +64,7 @@ class Plan(Report):
     """The choice and its reason, in words."""
 
     def __repr__(self) -> str:
-        return describe_plan(self)
+        return in_words(self)
 
     __str__ = __repr__
 
@@ -117,9 +116,9 @@ class Result(Report):
 
     def plot(self) -> Any:
         """Draw the solution and the history, as a Matplotlib figure. Needs the `plot` extra."""
-        return plot_result(self)
+        return draw(self)
 
     def __repr__(self) -> str:
-        return describe_result(self)
+        return in_words(self)
 
     __str__ = __repr__

@@ -7,17 +7,17 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from hjprox.arrays import Array, FiniteArray, MeasuredArray
+from hjprox.base.arrays import Array, FiniteArray, MeasuredArray
+from hjprox.base.schema import Model
 from hjprox.errors import BlackBoxError
 from hjprox.evaluation.local import LocalEvaluator
-from hjprox.model import Model
 from hjprox.options import Estimator, Positive, Seed
-from hjprox.pieces import Bound
+from hjprox.planning.sampled import SampledTerm
 from hjprox.result import Report
-from hjprox.sampling.ledger import Ledger, Tally
-from hjprox.sampling.proposal import Gibbs, adaptive_prox
-from hjprox.sampling.site import Site
+from hjprox.sampling.gate import Gate, Tally
+from hjprox.sampling.importance import Gibbs, adaptive_prox
 from hjprox.sampling.weights import COLLAPSED, paper_prox
+from hjprox.splitting.functions import BoundTerm
 from hjprox.terms.black_box import BlackBox
 
 
@@ -59,17 +59,17 @@ def prox(
     call = _Call(x=x, t=t, delta=delta, samples=samples, seed=seed, estimator=estimator)
     seed = secrets.randbelow(2**32) if call.seed is None else call.seed
     flat, rng = call.x.reshape(1, -1), np.random.default_rng(seed)
-    bound = Bound.of(BlackBox(f, batched=batched), call.x.shape or (1,))
-    site = Site.of(0, bound, np.ones(flat.size))
+    bound = BoundTerm.of(BlackBox(f, batched=batched), call.x.shape or (1,))
+    site = SampledTerm.of(0, bound, np.ones(flat.size))
     with LocalEvaluator() as evaluator:
-        ledger = Ledger(evaluator, Tally(), call.samples)
+        gate = Gate(evaluator, Tally(), call.samples)
         if call.estimator == "paper":
-            mean, effective = paper_prox(site, ledger, flat, call.t, call.delta, call.samples, rng)
+            mean, effective = paper_prox(site, gate, flat, call.t, call.delta, call.samples, rng)
         else:
-            gibbs = Gibbs(site, ledger, flat, call.t, call.delta)
+            gibbs = Gibbs(site, gate, flat, call.t, call.delta)
             mean, effective = adaptive_prox(gibbs, call.samples, rng)
     if not effective:
-        raise BlackBoxError(ledger.tally.all_failed())
+        raise BlackBoxError(gate.tally.all_failed())
     advice = {
         "paper": "so the estimate is probably wrong. Use the adaptive estimator.",
         "adaptive": "so the estimate rests on a quadratic model. More samples would check it.",
@@ -78,7 +78,7 @@ def prox(
     return ProxEstimate(
         x=mean.reshape(call.x.shape),
         effective_samples=effective,
-        nfev=ledger.tally.evaluations,
+        nfev=gate.tally.evaluations,
         warnings=[f"The weights collapsed, {advice[call.estimator]}"] if collapsed else [],
         seed=seed,
     )

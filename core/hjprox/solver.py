@@ -4,12 +4,12 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
-from hjprox.driver import Run
 from hjprox.evaluation.local import LocalEvaluator
 from hjprox.evaluation.protocol import Evaluator
 from hjprox.options import Options
 from hjprox.problem import Problem
 from hjprox.result import Progress, Result, Status
+from hjprox.solving.driver import Run
 
 
 def solve(

@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import Field, field_validator
 
 from hjprox import Options, Problem
-from hjprox.model import Model
+from hjprox.base.schema import Model
 
 _Count = Annotated[int, Field(gt=0, lt=2**63)]
 

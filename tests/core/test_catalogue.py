@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import hjprox as hj
 from benchmarks.problems.assorted import LOSSES, PENALTIES, SETS, in_cvxpy, least_value, random_term
 from hjprox.operators import bind
-from hjprox.pieces import Bound
+from hjprox.splitting.functions import BoundTerm
 
 SHAPE = (3, 4)
 VARIANTS = [(kind, {}) for kind in LOSSES + PENALTIES + SETS] + [
@@ -33,7 +33,7 @@ def odd_term(kind, fields, rng):
 
 
 def exact(term):
-    bound = Bound.of(term, SHAPE)
+    bound = BoundTerm.of(term, SHAPE)
     return bound.exact(bound.phi)
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import hjprox as hj
-from hjprox.checkpoint import FORMAT, CheckpointError
-from hjprox.driver import Run
 from hjprox.evaluation.local import LocalEvaluator
+from hjprox.solving.checkpoint import FORMAT, CheckpointError
+from hjprox.solving.driver import Run
 
 A = np.random.default_rng(0).standard_normal((15, 4))
 LOSS = hj.Huber(operator=A, target=1.0)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import hjprox as hj
-from hjprox.evidence import Point
-from hjprox.stopping import Judge, Reading
+from hjprox.solving.stopping import Judge, Reading
+from hjprox.splitting.evidence import Point
 
 PULL = hj.LeastSquares(operator=np.diag([1.0, 3.0]), target=[3, 0.5])
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hjprox import BlackBox, BlackBoxError
-from hjprox.evaluation.shipping import dumps
+from hjprox.base.shipping import dumps
 from hjprox.terms.code import Pickled
 
 

@@ -6,8 +6,8 @@ from contextlib import closing
 import numpy as np
 
 from benchmarks.service_process import ServiceProcess
-from hjprox.checkpoint import flatten, restore
-from hjprox.driver import State
+from hjprox.solving.checkpoint import flatten, restore
+from hjprox.solving.driver import State
 from hjprox_service.store.checkpoints import Checkpoints
 from hjprox_service.store.disk import Disk
 from hjprox_service.store.journal import JournalReader

@@ -6,8 +6,8 @@ import socket
 import threading
 
 from hjprox.errors import BlackBoxError
+from hjprox.evaluation.fork_server import ForkServer
 from hjprox.evaluation.isolation import Closed, IsolatedBox
-from hjprox.evaluation.nursery import Nursery
 from hjprox.evaluation.runner import Setting
 
 # One thread each for the work in hand, the message behind it, `stand_by`, and `drop`.
@@ -18,7 +18,7 @@ class Host:
     """A key names one load of one black box. A `str` that comes back is a `BlackBoxError`'s."""
 
     def __init__(self) -> None:
-        self._nursery = Nursery()
+        self._fork_server = ForkServer()
         self._boxes: dict[int, IsolatedBox] = {}
         self._dropped_early: set[int] = set()
         self._lock = threading.Lock()
@@ -26,7 +26,7 @@ class Host:
     def start(self) -> tuple[str, str, int]:
         import ray
 
-        self._nursery.start()
+        self._fork_server.start()
         return ray.get_runtime_context().get_node_id(), socket.gethostname(), os.getpid()
 
     def stand_by(self) -> None:
@@ -38,7 +38,7 @@ class Host:
             if key in self._dropped_early:
                 self._dropped_early.remove(key)
                 return None
-            box = self._boxes[key] = IsolatedBox(self._nursery, setting, payload)
+            box = self._boxes[key] = IsolatedBox(self._fork_server, setting, payload)
         try:
             box.load()
         except BlackBoxError as error:

@@ -17,7 +17,7 @@ from typing import Any
 
 from hjprox.errors import BlackBoxError
 from hjprox.evaluation.calling import failed_outcome
-from hjprox.evaluation.parcel import Request
+from hjprox.evaluation.messages import Request
 from hjprox.evaluation.protocol import Outcome
 from hjprox_workers.errors import Cancelled
 from hjprox_workers.fleet import Fleet, Flight, Worker

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from pydantic import Field, StrictInt, ValidationError, model_validator
 
-from hjprox.model import Model, field_error, unknown
+from hjprox.base.schema import Model, field_error, unknown
 from hjprox_client.files.cells import find_delimiter, split
 from hjprox_client.files.decoding import decode
 from hjprox_client.files.errors import FileError, blaming, explain

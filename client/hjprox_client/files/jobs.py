@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from hjprox import Options, Problem
-from hjprox.model import Model
+from hjprox.base.schema import Model
 from hjprox_client.files.arrays import ARRAY_SUFFIXES, ArraySource
 from hjprox_client.files.decoding import decode, unicode_encoding
 from hjprox_client.files.documents import parse_document

@@ -9,7 +9,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from hjprox.model import unknown
+from hjprox.base.schema import unknown
 from hjprox_client.files.decoding import decode
 from hjprox_client.files.errors import FileError, blaming
 

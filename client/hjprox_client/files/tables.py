@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hjprox.arrays import Array
-from hjprox.model import unknown
+from hjprox.base.arrays import Array
+from hjprox.base.schema import unknown
 from hjprox_client.files.cells import Row
 from hjprox_client.files.decoding import plain_name
 from hjprox_client.files.errors import FileError

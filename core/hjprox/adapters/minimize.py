@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 
-from hjprox.arrays import Array
+from hjprox.base.arrays import Array
 from hjprox.display.progress import ProgressBar
-from hjprox.driver import Run
 from hjprox.evaluation.local import LocalEvaluator
 from hjprox.evaluation.protocol import Evaluator
 from hjprox.options import Options
 from hjprox.problem import Problem
 from hjprox.result import Result, Status
+from hjprox.solving.driver import Run
 from hjprox.terms.base import Term
 from hjprox.terms.black_box import BlackBox
 from hjprox.terms.sets import Box

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hjprox import prox
-from hjprox.arrays import Array
+from hjprox.base.arrays import Array
 from hjprox.options import Estimator
 
 # PyProximal calls a prox at every iteration, so the default favours speed over the last digit.

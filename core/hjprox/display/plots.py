@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hjprox.base.arrays import Array
+from hjprox.base.reprs import draw
+from hjprox.result import Result
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from hjprox.arrays import Array
-    from hjprox.result import Result
 
 # Past this many unknowns, bars get too thin to tell apart and a line reads better.
 _MOST_BARS = 60
@@ -20,6 +21,7 @@ _LOG_SCALE_RATIO = 20.0
 _PANEL_INCHES = (4.2, 3.4)
 
 
+@draw.register(Result)
 def plot_result(result: Result) -> Figure:
     try:
         import matplotlib.pyplot as plt

@@ -1,14 +1,11 @@
 """Reports in words, for reprs and terminals."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from hjprox.result import Plan, PlannedTerm, Progress, Result
+from hjprox.base.reprs import in_words
+from hjprox.result import Plan, PlannedTerm, Progress, Result
 
 # Past this many entries, `x` is shown by its corners, so that a result fits one screen.
 MOST_ENTRIES = 100
@@ -16,6 +13,7 @@ _LINE_WIDTH = 88
 _LABEL_WIDTH = 9
 
 
+@in_words.register(Result)
 def describe_result(result: Result, most_entries: int = MOST_ENTRIES) -> str:
     fun = f"{result.fun:.10g}"
     if result.standard_error > 0:
@@ -54,6 +52,7 @@ def describe_result(result: Result, most_entries: int = MOST_ENTRIES) -> str:
     )
 
 
+@in_words.register(Plan)
 def describe_plan(plan: Plan) -> str:
     width = max((len(term.kind) for term in plan.terms), default=0)
     terms = [f"  term {term.term}: {term.kind:<{width}}  {_use(term)}" for term in plan.terms]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hjprox.arrays import Array, Shape
+from hjprox.base.arrays import Array, Shape
 from hjprox.evaluation.loading import describe_exception
 from hjprox.evaluation.protocol import Outcome
 from hjprox.terms.black_box import BlackBox

@@ -13,16 +13,16 @@ from pathlib import Path
 from time import monotonic
 from typing import Any
 
-from hjprox.arrays import Array
+from hjprox.base.arrays import Array
+from hjprox.base.shipping import dumps
 from hjprox.errors import BlackBoxError
 from hjprox.evaluation.calling import failed_outcome
+from hjprox.evaluation.fork_server import ForkServer
 from hjprox.evaluation.keeper import Ending
-from hjprox.evaluation.nursery import Nursery
-from hjprox.evaluation.parcel import Reply, Request
+from hjprox.evaluation.messages import Reply, Request
 from hjprox.evaluation.program import CRASH_ATTEMPTS
 from hjprox.evaluation.protocol import Outcome
 from hjprox.evaluation.runner import Setting, call_in_turn
-from hjprox.evaluation.shipping import dumps
 from hjprox.evaluation.threads import thread_count
 from hjprox.terms.black_box import BlackBox
 
@@ -67,8 +67,8 @@ def pack(
 class IsolatedBox:
     """One thread calls it. Any thread may close it, which interrupts the call."""
 
-    def __init__(self, nursery: Nursery, setting: Setting, payload: bytes) -> None:
-        self._nursery = nursery
+    def __init__(self, fork_server: ForkServer, setting: Setting, payload: bytes) -> None:
+        self._fork_server = fork_server
         self._setting = setting
         self._payload = payload
         self._process: _Process | None = None
@@ -123,7 +123,7 @@ class IsolatedBox:
     def _loaded(self) -> "_Process":
         crashes = 0
         while self._process is None:
-            self._process = process = _Process(self._nursery, self._setting)
+            self._process = process = _Process(self._fork_server, self._setting)
             try:
                 complaint = self._exchange(process, self._payload, None)
             except _Ended as ended:
@@ -163,8 +163,8 @@ class IsolatedBox:
 class _Process:
     """The lines to one runner and its keeper."""
 
-    def __init__(self, nursery: Nursery, setting: Setting) -> None:
-        self._lifeline_socket, calls = nursery.spawn()
+    def __init__(self, fork_server: ForkServer, setting: Setting) -> None:
+        self._lifeline_socket, calls = fork_server.spawn()
         self._lifeline = Connection(os.dup(self._lifeline_socket.fileno()))
         self._calls = Connection(calls.detach())
         self._news = select.poll()

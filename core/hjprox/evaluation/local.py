@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Self
 
 from hjprox.evaluation.calling import Caller
+from hjprox.evaluation.fork_server import ForkServer
 from hjprox.evaluation.isolation import IsolatedBox, pack
 from hjprox.evaluation.loading import load_functions
-from hjprox.evaluation.nursery import Nursery
 from hjprox.evaluation.protocol import Outcome, Slice
 from hjprox.evaluation.threads import limit_threads, thread_count
 from hjprox.terms.black_box import BlackBox
@@ -24,7 +24,7 @@ class LocalEvaluator:
 
     def __init__(self, objectives: Path | None = None) -> None:
         self._objectives = objectives.absolute() if objectives else None
-        self._nursery = Nursery()
+        self._fork_server = ForkServer()
         self._loaded: dict[int, tuple[BlackBox, Caller | IsolatedBox]] = {}
 
     def evaluate(self, slices: Sequence[Slice]) -> Iterator[tuple[int, Outcome]]:
@@ -47,7 +47,7 @@ class LocalEvaluator:
     def _hold(self, box: BlackBox) -> Caller | IsolatedBox:
         named = isinstance(box.function, str) or isinstance(box.gradient, str)
         if box.command or box.timeout or (named and self._objectives):
-            return IsolatedBox(self._nursery, *pack(box, self._objectives))
+            return IsolatedBox(self._fork_server, *pack(box, self._objectives))
         with limit_threads(thread_count(box)):
             return Caller(box, *load_functions(box, None))
 
@@ -59,7 +59,7 @@ class LocalEvaluator:
     def close(self) -> None:
         for term in list(self._loaded):
             self._unload(term)
-        self._nursery.close()
+        self._fork_server.close()
 
     def __enter__(self) -> Self:
         return self

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from hjprox.arrays import Array
+from hjprox.base.arrays import Array
 from hjprox.errors import BlackBoxError
 from hjprox.evaluation.calling import CallFailed, count_blocks
 from hjprox.evaluation.loading import REPORT_CHARACTERS

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from hjprox.arrays import Array
+from hjprox.base.arrays import Array
 from hjprox.terms.black_box import BlackBox
 
 

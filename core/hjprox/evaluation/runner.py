@@ -13,11 +13,11 @@ from time import monotonic
 
 import numpy as np
 
-from hjprox.arrays import Array
+from hjprox.base.arrays import Array
 from hjprox.errors import BlackBoxError
 from hjprox.evaluation.calling import Caller
 from hjprox.evaluation.loading import load_failure, load_functions
-from hjprox.evaluation.parcel import Reply, Request
+from hjprox.evaluation.messages import Reply, Request
 from hjprox.evaluation.program import Program
 from hjprox.evaluation.protocol import Outcome
 from hjprox.evaluation.threads import limit_threads, thread_variables

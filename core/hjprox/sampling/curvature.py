@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dpotrf, dpotri
 
-from hjprox.arrays import Array
+from hjprox.base.arrays import Array
 
 FULL_LIMIT = 1500
 """Past this block size a full matrix costs over a second a batch, so the diagonal is kept."""

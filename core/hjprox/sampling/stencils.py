@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from hjprox.arrays import Array
+from hjprox.base.arrays import Array
+from hjprox.planning.costs import LINE_POINTS
+from hjprox.planning.sampled import SampledTerm
 from hjprox.sampling.curvature import diagonal
-from hjprox.sampling.ledger import Answer, Ledger, Order
-from hjprox.sampling.site import Site
-from hjprox.sampling.surrogate import Cut
+from hjprox.sampling.gate import Answer, Gate, Order
 
 _T = TypeVar("_T")
 Sampling = Generator[list[Order], list[Answer], _T]
@@ -23,7 +23,19 @@ Sampling = Generator[list[Order], list[Answer], _T]
 # A sample that fails is tried again this often, at another place.
 _RETRIES = 3
 _RETRY_SHRINK = 0.4
-LINE_POINTS = 5
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A value and a slope at a point, for each block."""
+
+    point: Array
+    value: Array
+    slope: Array
+    fuzz: Array | float = 0.0
+    """The error that noise leaves in each entry of the slope."""
+    owed: Array | float = 0.0
+    """Where the slope is a guess: the move that would measure it, or NaN if none can."""
 
 
 @dataclass(frozen=True)
@@ -46,12 +58,12 @@ _Maker = Callable[[NDArray[np.intp], Array], Array]
 """Makes the samples that lie the given multiples of the given directions from a centre."""
 
 
-def _order(site: Site, make: _Maker, which: NDArray[np.intp], lengths: Array) -> Order:
+def _order(site: SampledTerm, make: _Maker, which: NDArray[np.intp], lengths: Array) -> Order:
     return Order(site, len(which), lambda a, b: make(which[a:b], lengths[a:b]))
 
 
 def _fill(
-    site: Site,
+    site: SampledTerm,
     count: int,
     make: _Maker,
     shrink: float,
@@ -75,7 +87,7 @@ def _fill(
     return values, factors
 
 
-def _along(site: Site, centre: Array, directions: Array) -> _Maker:
+def _along(site: SampledTerm, centre: Array, directions: Array) -> _Maker:
     def make(which: NDArray[np.intp], factors: Array) -> Array:
         points = np.repeat(centre[None], len(which), axis=0)
         if directions.ndim == 2:
@@ -106,37 +118,37 @@ def together(
         replies = {place: [next(answers) for _ in orders] for place, orders in asked.items()}
 
 
-def drive(ledger: Ledger, sampling: Sampling[_T]) -> _T:
+def drive(gate: Gate, sampling: Sampling[_T]) -> _T:
     """Evaluate what a sampling asks for, until it has its result."""
     try:
         orders = next(sampling)
         while True:
-            orders = sampling.send(ledger.evaluate(orders))
+            orders = sampling.send(gate.evaluate(orders))
     except StopIteration as stop:
         result: _T = stop.value
         return result
 
 
-def values_at(site: Site, points: Array) -> Sampling[Array]:
+def values_at(site: SampledTerm, points: Array) -> Sampling[Array]:
     if not len(points):
         return np.empty((0, len(site.lower)))
     (answer,) = yield [Order.of(site, points)]
     return answer.values
 
 
-def room(site: Site) -> Array:
+def room(site: SampledTerm) -> Array:
     """The width of the domain along each axis: zero for an entry that is fixed or is padding."""
     return np.where(site.index.present, site.upper - site.lower, 0.0)
 
 
-def inward(site: Site, point: Array, move: Array) -> Array:
+def inward(site: SampledTerm, point: Array, move: Array) -> Array:
     """`move`, turned round and shortened where it would leave the domain."""
     move = np.clip(move, -room(site) / 2, room(site) / 2)
     return np.where((point + move < site.lower) | (point + move > site.upper), -move, move)
 
 
 def one_sided(
-    site: Site, base: Array, spacing: Array, spared: NDArray[np.bool] | bool = False
+    site: SampledTerm, base: Array, spacing: Array, spared: NDArray[np.bool] | bool = False
 ) -> Sampling[Measured | None]:
     """A cold batch: `size + 1` samples, so close together that the term is flat between them.
 
@@ -158,7 +170,7 @@ def one_sided(
     return Measured(Cut(base, level[0], slope, owed=owed), odd, taken)
 
 
-def two_sided(site: Site, base: Array, spacing: Array) -> Sampling[Measured | None]:
+def two_sided(site: SampledTerm, base: Array, spacing: Array) -> Sampling[Measured | None]:
     """A cold batch and its mirror image, whose mean slope has no bias from the curvature."""
     sides = yield from together(one_sided(site, base, spacing), one_sided(site, base, -spacing))
     first: Measured | None = sides[0] or sides[1]
@@ -168,7 +180,7 @@ def two_sided(site: Site, base: Array, spacing: Array) -> Sampling[Measured | No
     return first
 
 
-def walls(site: Site, anchor: Array, failed: Array) -> Sampling[Array]:
+def walls(site: SampledTerm, anchor: Array, failed: Array) -> Sampling[Array]:
     """1 for each entry that makes the term fail when it alone moves from `anchor` to `failed`."""
     size, make = anchor.shape[1], _along(site, anchor, failed - anchor)
     (answer,) = yield [_order(site, make, np.arange(size), np.ones(size))]
@@ -176,7 +188,7 @@ def walls(site: Site, anchor: Array, failed: Array) -> Sampling[Array]:
     return result
 
 
-def given_gradient(site: Site, point: Array) -> Sampling[Measured | None]:
+def given_gradient(site: SampledTerm, point: Array) -> Sampling[Measured | None]:
     (answer,) = yield [Order.of(site, point[None], with_gradient=True)]
     if answer.gradients is None or np.isnan(answer.values).any():
         return None
@@ -202,7 +214,7 @@ def frame(curvature: Array, delta: float, farthest: Array, rng: np.random.Genera
 
 
 def mirrored(
-    site: Site, point: Array, directions: Array, repeats: int
+    site: SampledTerm, point: Array, directions: Array, repeats: int
 ) -> Sampling[Measured | None]:
     """A warm batch: a pair of samples along each direction, and `repeats` at their centre.
 
@@ -230,7 +242,7 @@ def mirrored(
     return Measured(Cut(centre, level, slope * (space > 0)), odd, directions, even)
 
 
-def roughness(site: Site, start: Array, spacing: Array) -> Sampling[Array]:
+def roughness(site: SampledTerm, start: Array, spacing: Array) -> Sampling[Array]:
     """The size of the noise in each block's values, from third differences along a short line.
 
     After More and Wild (2011). It is zero if the values don't change at all, or fail.

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hjprox.arrays import Array
-from hjprox.sampling.ledger import Ledger, Order, chunk_rows
-from hjprox.sampling.site import Site
+from hjprox.base.arrays import Array
+from hjprox.planning.sampled import SampledTerm
+from hjprox.sampling.gate import Gate, Order, chunk_rows
 
-PAPER_SAMPLES = 1000
 COLLAPSED = 5.0
 """With fewer effective samples than this, a mean is little more than the best draw."""
 
@@ -50,8 +49,8 @@ class WeightedMean:
 
 
 def paper_prox(
-    site: Site,
-    ledger: Ledger,
+    site: SampledTerm,
+    gate: Gate,
     x: Array,
     t: Array | float,
     delta: float,
@@ -62,7 +61,7 @@ def paper_prox(
 
     Returns the mean, which is `x` if no sample has weight, and the effective sample size.
     """
-    ledger.reserve(samples)
+    gate.reserve(samples)
     mean = WeightedMean(np.zeros_like(x))
     for start in range(0, samples, chunk_rows(site)):
         count = min(chunk_rows(site), samples - start)
@@ -72,7 +71,7 @@ def paper_prox(
         # The term is infinite outside its domain, so those samples have no weight.
         points = points[((points >= site.lower) & (points <= site.upper)).all(axis=(1, 2))]
         if len(points):
-            values = ledger.evaluate([Order.of(site, points)])[0].values.sum(axis=1)
+            values = gate.evaluate([Order.of(site, points)])[0].values.sum(axis=1)
             mean.add(
                 points, np.where(values > 0, -np.inf, 0.0) if site.constrains else -values / delta
             )

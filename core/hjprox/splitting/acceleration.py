@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from hjprox.arrays import Array
+from hjprox.base.arrays import Array
 
 _MEMORY = 12
 # Keeps the extrapolation bounded where the map is nearly a translation.

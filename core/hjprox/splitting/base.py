@@ -4,15 +4,16 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from hjprox.arrays import Array
-from hjprox.layout import Role
-from hjprox.pieces import Piece
+from hjprox.base.arrays import Array
+from hjprox.splitting.functions import Piece
 from hjprox.terms.base import Step
 
+Role = Literal["gradient", "quadratic", "prox", "dual"]
+"""How a splitting uses a piece."""
 Prox = Callable[[Array], Array]
 Gradient = Callable[[Array], Array]
 

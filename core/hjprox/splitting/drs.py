@@ -9,11 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hjprox.arrays import Array
-from hjprox.layout import Role
-from hjprox.linear import Identity
-from hjprox.pieces import Piece, Zero
-from hjprox.splitting.base import Move, Pairs, Product, Prox, Splitting, join, ratio
+from hjprox.base.arrays import Array
+from hjprox.base.linear import Identity
+from hjprox.splitting.base import Move, Pairs, Product, Prox, Role, Splitting, join, ratio
+from hjprox.splitting.functions import Piece, Zero
 from hjprox.splitting.normal import normal_solver
 from hjprox.splitting.scaling import output_metric, shared_metric
 from hjprox.terms.base import Step

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from hjprox.arrays import Array
-from hjprox.linear import Identity
-from hjprox.pieces import Piece, Zero
+from hjprox.base.arrays import Array
+from hjprox.base.linear import Identity
 from hjprox.splitting.base import Gradient, Move, Pairs, Product, Prox
+from hjprox.splitting.functions import Piece, Zero
 from hjprox.splitting.pgd import GradientSplitting
 
 

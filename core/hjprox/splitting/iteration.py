@@ -4,14 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hjprox.arrays import Array
-from hjprox.layout import Layout
+from hjprox.base.arrays import Array
 from hjprox.options import Options
-from hjprox.pieces import Piece
 from hjprox.splitting.acceleration import Anderson, Momentum
-from hjprox.splitting.base import Pairs, Splitting
+from hjprox.splitting.base import Pairs, Role, Splitting
 from hjprox.splitting.drs import DouglasRachford
 from hjprox.splitting.dys import DavisYin
+from hjprox.splitting.functions import Piece
 from hjprox.splitting.pdhg import PrimalDual
 from hjprox.splitting.pgd import GradientSplitting, ProximalGradient
 from hjprox.splitting.scaling import natural_metric
@@ -32,8 +31,16 @@ _LARGEST_CHANGE = 10.0
 _STEP_RANGE = 1e30
 
 
+@dataclass(frozen=True)
+class Scheme:
+    """An algorithm, and how it uses each piece."""
+
+    algorithm: str
+    roles: list[Role]
+
+
 @dataclass
-class Orbit:
+class SplittingState:
     """Where an iteration stands. With the pieces, it determines every later step."""
 
     pairs: Pairs
@@ -53,10 +60,12 @@ class Orbit:
     momentum: Momentum = field(default_factory=Momentum)
     anderson: Anderson = field(default_factory=Anderson)
 
-    def afresh(self) -> "Orbit":
+    def afresh(self) -> "SplittingState":
         """A start for slightly changed pieces. After a long orbit the step changes less often."""
         count = self.count // 2
-        return Orbit(self.pairs, self.pairs, self.step, self.unit, count=count, marked_at=count)
+        return SplittingState(
+            self.pairs, self.pairs, self.step, self.unit, count=count, marked_at=count
+        )
 
 
 def cold_pairs(pieces: list[Piece], x: Array) -> Pairs:
@@ -69,29 +78,29 @@ class Iteration:
 
     def __init__(
         self,
-        layout: Layout,
+        scheme: Scheme,
         pieces: list[Piece],
         options: Options,
         scale: Array,
-        orbit: Orbit,
+        orbit: SplittingState,
         steady: bool = False,
     ) -> None:
-        self._layout, self._pieces, self._options = layout, pieces, options
+        self._scheme, self._pieces, self._options = scheme, pieces, options
         self._steady, self.orbit = steady, orbit
         # A given step is in the user's units, and is neither scaled nor balanced.
         self.metric = (
             np.ones(len(scale)) if options.step or steady else natural_metric(pieces, scale)
         )
         unit = float(np.exp(np.log(self.metric).mean()))
-        if orbit.unit and orbit.step != 1 and SPLITTINGS[layout.algorithm].balanced:
+        if orbit.unit and orbit.step != 1 and SPLITTINGS[scheme.algorithm].balanced:
             orbit.step *= orbit.unit / unit
         orbit.unit = unit
         self._build()
 
     def _build(self) -> None:
         options, orbit = self._options, self.orbit
-        roles = [slot.role for slot in self._layout.slots]
-        kind = SPLITTINGS[self._layout.algorithm]
+        roles = self._scheme.roles
+        kind = SPLITTINGS[self._scheme.algorithm]
         self._splitting = kind(self._pieces, roles, self.metric, options.step or orbit.step)
         if options.step and isinstance(self._splitting, GradientSplitting):
             self._splitting.fix_step(options.step, options.relaxation or 1.0)

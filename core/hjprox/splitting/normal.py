@@ -7,14 +7,15 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
-from hjprox.arrays import Array
-from hjprox.layout import DENSE_LIMIT
-from hjprox.linear import LinearMap, Matrix
-from hjprox.pieces import Piece
+from hjprox.base.arrays import Array
+from hjprox.base.linear import LinearMap, Matrix
+from hjprox.splitting.functions import Piece
 from hjprox.terms.base import Step
 
 Solver = Callable[[Array], Array]
 
+DENSE_LIMIT = 2500
+"""The most unknowns for which a dense system is factorised: it then takes under a second."""
 # Below this size a dense matrix is quicker to build and apply than any sparse one.
 _TINY = 128
 # Conjugate gradients solve for a correction, so this is relative to a residual that vanishes.

@@ -8,11 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hjprox.arrays import Array
-from hjprox.layout import Role
-from hjprox.linear import Circulant, Identity
-from hjprox.pieces import Piece, Zero
-from hjprox.splitting.base import Move, Pairs, Product, Prox, Splitting, join, ratio
+from hjprox.base.arrays import Array
+from hjprox.base.linear import Circulant, Identity
+from hjprox.splitting.base import Move, Pairs, Product, Prox, Role, Splitting, join, ratio
+from hjprox.splitting.functions import Piece, Zero
 from hjprox.splitting.scaling import output_metric, scaled_norm, shared_metric
 
 

@@ -7,11 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hjprox.arrays import Array
+from hjprox.base.arrays import Array
 from hjprox.errors import ProblemError
-from hjprox.layout import Role
-from hjprox.pieces import Piece, Zero
-from hjprox.splitting.base import Gradient, Move, Pairs, Prox, Splitting
+from hjprox.splitting.base import Gradient, Move, Pairs, Prox, Role, Splitting
+from hjprox.splitting.functions import Piece, Zero
 from hjprox.splitting.scaling import shared_metric, smoothness
 
 

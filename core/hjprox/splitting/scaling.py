@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hjprox.arrays import Array
-from hjprox.linear import largest_eigenvalue
-from hjprox.pieces import Piece
+from hjprox.base.arrays import Array
+from hjprox.base.linear import largest_eigenvalue
+from hjprox.splitting.functions import Piece
 from hjprox.terms.base import Step
 
 # A unit is at most this many times the median, so that an empty column or row gets a finite one.

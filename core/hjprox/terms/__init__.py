@@ -4,7 +4,7 @@ from typing import Annotated, Any, get_args
 
 from pydantic import Field, ValidationInfo, WrapValidator
 
-from hjprox.model import by_kind, validate_kind
+from hjprox.base.schema import by_kind, validate_kind
 from hjprox.terms import losses, penalties, sets
 from hjprox.terms.base import Term
 from hjprox.terms.black_box import BlackBox

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from hjprox.arrays import Array, FiniteArray, Shape, check_fits
-from hjprox.linear import LinearMap
-from hjprox.model import Model
+from hjprox.base.arrays import Array, FiniteArray, Shape, check_fits
+from hjprox.base.linear import LinearMap
+from hjprox.base.schema import Model
 from hjprox.operators import AnyOperator, output_shape
 
 Blocks = NDArray[np.intp]

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from hjprox.arrays import Shape, ShapeError
-from hjprox.model import field_error
+from hjprox.base.arrays import Shape, ShapeError
+from hjprox.base.schema import field_error
 from hjprox.terms.base import Blocks, Term
 from hjprox.terms.code import Function, Parameter
 from hjprox.terms.sets import Box

@@ -10,9 +10,9 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, SerializationInfo, ValidationInfo
 
-from hjprox.arrays import offer_upload, resolve_upload
-from hjprox.evaluation.shipping import dumps
-from hjprox.model import Model
+from hjprox.base.arrays import offer_upload, resolve_upload
+from hjprox.base.schema import Model
+from hjprox.base.shipping import dumps
 
 _IMPORT_NAME = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*:[^\W\d]\w*(\.[^\W\d]\w*)*")
 PYTHON_VERSION = f"{sys.version_info.major}.{sys.version_info.minor}"

@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy.special import expit
 
-from hjprox.arrays import Array, FiniteArray, Shape, ShapeError, check_fits
-from hjprox.model import field_error
+from hjprox.base.arrays import Array, FiniteArray, Shape, ShapeError, check_fits
+from hjprox.base.schema import field_error
 from hjprox.terms.base import KnownTerm, SmoothTerm, Step, rows
 
 # Newton's method gains about 1 a step while the exponential dominates, and log(t) is below this.

@@ -7,9 +7,9 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from hjprox.arrays import Array, FiniteArray, Shape, ShapeError
-from hjprox.linear import LinearMap, selection
-from hjprox.model import field_error
+from hjprox.base.arrays import Array, FiniteArray, Shape, ShapeError
+from hjprox.base.linear import LinearMap, selection
+from hjprox.base.schema import field_error
 from hjprox.operators import ImageGradient
 from hjprox.terms.base import Blocks, KnownTerm, Step, rows
 from hjprox.terms.sets import project_l1_ball

@@ -5,8 +5,8 @@ from typing import Annotated, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from hjprox.arrays import Array, LowerBound, UpperBound
-from hjprox.model import field_error
+from hjprox.base.arrays import Array, LowerBound, UpperBound
+from hjprox.base.schema import field_error
 from hjprox.terms.base import Constraint, Step, rows
 
 

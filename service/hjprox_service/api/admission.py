@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from hjprox import BlackBox, ProblemError
 from hjprox.evaluation.loading import python_mismatch
-from hjprox.planner import make_plan
+from hjprox.planning.plan import make_plan
 from hjprox_service.api.bodies import parse_json
 from hjprox_service.api.context import Service
 from hjprox_service.api.limits import check_size, check_term_count

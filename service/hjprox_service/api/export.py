@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from hjprox.arrays import Array
+from hjprox.base.arrays import Array
 from hjprox_service.store.journal import JournalReader, Record
 
 _CHUNK_BYTES = 2**18

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from hjprox import Convolution, Difference, GroupL2, Options, Problem, TotalVariation
-from hjprox.arrays import Shape
-from hjprox.layout import block_shape, is_sampled
+from hjprox.base.arrays import Shape
+from hjprox.planning.layout import block_shape, is_sampled
 from hjprox.terms.base import Term
 from hjprox_service.api.refusals import refuse_field
 from hjprox_service.settings import Settings

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hjprox import BlackBox, Problem
-from hjprox.model import unknown
+from hjprox.base.schema import unknown
 from hjprox.terms.code import Pickled
 from hjprox_service.api.objectives import registered_objectives
 from hjprox_service.api.refusals import FieldPath, refuse_field

@@ -34,7 +34,7 @@ def check(
     It needs no service.
     """
     from hjprox.display.text import describe_plan
-    from hjprox.planner import make_plan
+    from hjprox.planning.plan import make_plan
     from hjprox_service.cli.forecast import forecast
     from hjprox_service.cli.running import read_job
 

@@ -8,11 +8,11 @@ import numpy as np
 from pydantic import BaseModel
 
 from hjprox import BlackBox, Options, Problem
-from hjprox.arrays import Array
+from hjprox.base.arrays import Array
 from hjprox.evaluation.local import LocalEvaluator
 from hjprox.evaluation.protocol import Outcome, Slice
 from hjprox.operators import bind
-from hjprox.setup import starting_point
+from hjprox.planning.setup import starting_point
 from hjprox_client.files.arrays import ARRAY_SUFFIXES
 
 # The start comes this many times, to show noise, and then as many other points as these.

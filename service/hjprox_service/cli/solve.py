@@ -44,7 +44,7 @@ def solve(
     With no service up, it starts one for this job alone. Ctrl-C gives the best point so far.
     """
     from hjprox.display.text import MOST_ENTRIES
-    from hjprox.planner import make_plan
+    from hjprox.planning.plan import make_plan
     from hjprox_client.files.results import check_destination
     from hjprox_service.cli.running import follow, read_job, report, send
 

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 
 from hjprox import BlackBoxError, ProblemError, Result, Status
-from hjprox.checkpoint import CheckpointError
-from hjprox.driver import Run
 from hjprox.evaluation.protocol import Evaluator, Outcome, Slice
+from hjprox.solving.checkpoint import CheckpointError
+from hjprox.solving.driver import Run
 from hjprox_service.coordinator.journalled import JournalledEvaluator
 from hjprox_service.errors import DiskFullError, ServiceError
 from hjprox_service.settings import Settings

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hjprox.arrays import Array
+from hjprox.base.arrays import Array
 from hjprox.evaluation.protocol import Outcome
 from hjprox_service.errors import ServiceError
 from hjprox_service.store.disk import make_folder, naming_a_full_disk, open_private, sync

@@ -1,0 +1,1 @@
+"""What samples teach: cuts and curvature of one number, or the Jacobian of outputs."""

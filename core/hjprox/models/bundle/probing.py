@@ -1,0 +1,65 @@
+"""A test of a claimed minimum that trusts no model: move one unknown at a time, downhill.
+
+An unknown whose scale is far larger than the run believes has a slope too small to count, and a
+curvature that no step has measured. A long move along it shows that.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hjprox.base.arrays import Array
+from hjprox.models.bundle.belief import Belief
+from hjprox.planning.sampled import SampledTerm
+from hjprox.planning.setup import Setup
+from hjprox.sampling import curvature as bend
+from hjprox.solving.method import Turn
+from hjprox.splitting import evidence
+
+# A probe goes far enough to gain this many goals if its slope held, but at most this many reaches.
+_FAR = 10.0
+# There are at most as many probes as a block has entries, or this many.
+_FEWEST = 8
+
+
+def probes(setup: Setup, x: Array, slopes: Array, turn: Turn) -> list[Array]:
+    """The points to try. If the objective is near zero, each lies a whole scale away."""
+    rows = slopes[:1] if turn.goal > turn.strict else slopes
+    return [point for slope in rows for point in _downhill(setup, x, slope, turn)]
+
+
+def _downhill(setup: Setup, x: Array, slope: Array, turn: Turn) -> list[Array]:
+    reach, pull = evidence.reach(x, setup.start, setup.scale, setup.scale**2), np.abs(slope)
+    counts = [
+        _FEWEST if site.box.gradient else max(_FEWEST, site.lower.shape[1])
+        for site in setup.sites.values()
+        if site.box
+    ]
+    axes = np.argsort(-pull * reach, kind="stable")[: max(counts, default=0)]
+    if turn.goal > turn.strict:
+        lengths = setup.scale
+    else:
+        axes = axes[_FAR * (pull * reach)[axes] > turn.goal]
+        lengths = _FAR * np.minimum(reach, turn.goal / np.maximum(pull, 1e-300))
+    points = []
+    for axis in axes:
+        moved = x.copy()
+        moved[axis] -= np.copysign(lengths[axis], slope[axis])
+        points.append(evidence.inside(setup.pieces, moved))
+    return [point for point in points if not np.array_equal(point, x)]
+
+
+def loosened(
+    sites: list[SampledTerm], beliefs: list[Belief], x: Array, gain: float
+) -> list[Belief]:
+    """Lower the curvature along the way to `x`, so that it no longer hides the gain found there."""
+    return [_loosened(*both, x, gain) for both in zip(sites, beliefs, strict=True)]
+
+
+def _loosened(site: SampledTerm, belief: Belief, x: Array, gain: float) -> Belief:
+    model = belief.surrogate
+    step = site.locate(x) - model.anchor
+    push = bend.times(model.curvature, step)
+    share = float(np.clip(gain / _FAR / max(bend.dots(step, push).sum(), 1e-300), 1e-9, 1))
+    curvature = bend.learn_secants(model.curvature, [(step, share * push, share, 1.0)])
+    return replace(belief, surrogate=replace(model, curvature=curvature))

@@ -1,0 +1,1 @@
+"""The driver, each method's loop, stopping and checkpoints."""

@@ -1,0 +1,110 @@
+"""Iterations as the paper has them: every HJ-Prox call draws a fresh batch around its input."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from hjprox.base.arrays import Array
+from hjprox.errors import BlackBoxError
+from hjprox.planning.costs import PAPER_SAMPLES
+from hjprox.planning.sampled import SampledTerm
+from hjprox.planning.setup import Setup
+from hjprox.sampling.gate import Gate, Order
+from hjprox.sampling.weights import COLLAPSED, paper_delta, paper_prox
+from hjprox.solving.method import Memory, Method, Turn
+from hjprox.solving.stopping import Reading
+from hjprox.splitting import evidence
+from hjprox.splitting.evidence import Point
+from hjprox.splitting.functions import Function, Piece
+from hjprox.splitting.iteration import Iteration, SplittingState, cold_pairs
+from hjprox.terms.base import Step
+
+_FAILED_BATCHES = 3
+
+
+class _Drawn(Function):
+    """A sampled term whose prox is the published estimate."""
+
+    def __init__(self, site: SampledTerm, gate: Gate, samples: int) -> None:
+        self.site, self._gate, self._samples = site, gate, samples
+        self.delta, self.rng, self.effective_samples = 1.0, np.random.default_rng(0), np.nan
+
+    def value(self, u: Array) -> float:
+        return 0.0  # The method adds the sampled value, for the one point that it keeps.
+
+    def prox(self, u: Array, t: Step) -> Array:
+        site, x = self.site, self.site.index.gather(u)
+        mean, self.effective_samples = paper_prox(
+            site, self._gate, x, float(np.mean(t)), self.delta, self._samples, self.rng
+        )
+        return site.index.scatter(np.clip(mean, site.lower, site.upper), u)
+
+
+class PublishedMethod(Method):
+    """It never reports convergence: with collapsed weights it settles at a wrong point too."""
+
+    most_iterations = patience = 1000
+
+    def __init__(self, setup: Setup, gate: Gate) -> None:
+        super().__init__(setup, gate)
+        self._samples = setup.options.samples or PAPER_SAMPLES
+        self._drawn = {p: _Drawn(site, gate, self._samples) for p, site in setup.sites.items()}
+        self._pieces = [
+            Piece(piece.map, self._drawn.get(p, piece.function))
+            for p, piece in enumerate(setup.pieces)
+        ]
+        self._iteration: Iteration | None = None
+
+    def advance(self, memory: Memory, turn: Turn) -> tuple[Memory, Reading | None]:
+        setup, pieces = self.setup, self._pieces
+        self.gate.reserve(len(self._drawn) * (self._samples + 1))
+        cold = cold_pairs(pieces, setup.start)
+        orbit = copy.copy(memory.orbit or SplittingState(cold, cold))
+        if self._iteration is None:
+            self._iteration = Iteration(
+                setup.layout.scheme, pieces, setup.options, setup.scale, orbit, steady=True
+            )
+        self._iteration.orbit = orbit
+        delta = setup.options.delta or paper_delta(turn.iteration + 1)
+        for drawn in self._drawn.values():
+            drawn.delta, drawn.rng = delta, turn.rng
+        pairs = self._iteration.run(1)
+
+        point = evidence.read_point(pieces, pairs, setup.scale, setup.options.tolerance)
+        for site in setup.sites.values():
+            point = self._add(site, point)
+        tally = self.gate.tally
+        if turn.iteration + 1 >= _FAILED_BATCHES and tally.failed == tally.evaluations > 0:
+            raise BlackBoxError(tally.all_failed())
+        sizes = {drawn.site.term: drawn.effective_samples for drawn in self._drawn.values()}
+        collapsed = {
+            term for term, size in sizes.items() if size < min(COLLAPSED, self._samples / 2)
+        }
+        memory = Memory(orbit, collapsed=sorted(collapsed | set(memory.collapsed)))
+        reach = evidence.reach(point.x, setup.start, setup.scale, setup.scale**2)
+        reading = Reading(
+            point,
+            point.x,
+            np.inf,
+            point.merit,
+            reach,
+            1,
+            first=point.objective,
+            random=self.is_random(memory),
+        )
+        return memory, replace(reading, delta=delta, effective_samples=min(sizes.values()))
+
+    def _add(self, site: SampledTerm, point: Point) -> Point:
+        u = site.index.gather(site.bound.map.forward(point.x))
+        if not np.array_equal(u, site.locate(point.x)):
+            return replace(point, objective=np.nan)
+        values = self.gate.evaluate([Order.of(site, u[None])])[0].values[0]
+        return site.add_to(point, values, 1.0, self.setup.scale)
+
+    def warnings(self, memory: Memory, slight: float) -> list[str]:
+        return [
+            f"The weights of terms[{term}] collapsed: a handful of samples carried the whole "
+            "estimate, so the answer is probably wrong. Use the adaptive estimator."
+            for term in memory.collapsed
+        ]
