@@ -13,6 +13,7 @@ Estimator = Literal["adaptive", "paper"]
 _Count = Annotated[int, Field(gt=0, lt=2**63)]
 Positive = Annotated[float, Field(gt=0)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
+TOLERANCE = 1e-6
 
 
 class WarmStart(Model):
@@ -39,8 +40,10 @@ class Options(Model):
     """A fixed relaxation of the splitting's step, in place of acceleration."""
     delta: Positive | None = None
     """A fixed temperature for HJ-Prox. Cooled by evidence if left out."""
-    tolerance: Annotated[float, Field(gt=0, lt=1)] = 1e-6
+    tolerance: Annotated[float, Field(gt=0, lt=1)] = TOLERANCE
     """The relative error in the objective, and in the constraints, that counts as converged."""
+    adapt_tolerance: bool = False
+    """The tolerance rises to the noise in the values. True unless `tolerance` is given."""
     max_evaluations: _Count | None = None
     """The most evaluations of sampled terms, for whatever purpose."""
     max_iterations: _Count | None = None
@@ -51,3 +54,13 @@ class Options(Model):
     """Fixes every bit of the run. Drawn, and reported in the result, if left out."""
     warm_start: WarmStart | None = None
     """An earlier result to start from, in place of `x0`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _note_default_tolerance(cls, data: Any) -> Any:
+        """The choice is a field of its own, so that it survives JSON, which spells out defaults."""
+        if not isinstance(data, dict):
+            return data
+        if "tolerance" not in data:
+            return {"adapt_tolerance": True} | data
+        return data if data["tolerance"] == TOLERANCE else data | {"adapt_tolerance": False}

@@ -4,10 +4,11 @@ import math
 from enum import StrEnum
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainSerializer
+from pydantic import BeforeValidator, ConfigDict, Field, PlainSerializer
 
 from hjprox.base.arrays import MeasuredArray
 from hjprox.base.reprs import draw, in_words
+from hjprox.base.schema import Lasting
 
 
 def _nan_for_null(value: Any) -> Any:
@@ -24,7 +25,7 @@ Measure = Annotated[
 """A number that may be unknown or infinite. JSON has `null` for both, which reads back as NaN."""
 
 
-class Report(BaseModel):
+class Report(Lasting):
     """Reports ignore fields that they don't know, so that old clients read new servers."""
 
     model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
@@ -107,12 +108,14 @@ class Result(Report):
     violation: Measure
     """The most by which `x` breaks a constraint, in that constraint's units."""
     failed_evaluations: int = 0
-    failures: list[Failure] = []
+    failures: list[Failure] = Field(default_factory=list)
     """The first few failed evaluations."""
     history: list[Progress]
     plan: Plan
     warnings: list[str]
     seed: int
+    precision: Measure = math.nan
+    """The relative error in `fun` that a success vouches for. Unknown with no success."""
 
     def plot(self) -> Any:
         """Draw the solution and the history, as a Matplotlib figure. Needs the `plot` extra."""

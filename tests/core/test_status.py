@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import hjprox as hj
-from hjprox.solving.stopping import Judge, Reading
+from hjprox.models.interface import Summary
+from hjprox.solving.stopping import Criteria, StoppingState, assess
 from hjprox.splitting.evidence import Point
 
 PULL = hj.LeastSquares(operator=np.diag([1.0, 3.0]), target=[3, 0.5])
@@ -75,11 +76,11 @@ def test_the_best_point_is_returned_with_its_own_value():
 
 
 def test_evidence_for_a_point_that_is_not_quite_feasible_does_not_vouch_for_the_best():
-    x, judge = np.zeros(2), Judge(best=Point(np.ones(2), 9.0), first=20.0)
+    x, state = np.zeros(2), StoppingState(best=Point(np.ones(2), 9.0), first=20.0)
     for iteration in range(1, 9):
-        reading = Reading(Point(x, 5.0, 1e-5, 1e-5), x, 0.0, 5.0, np.ones(2), 1)
-        judge = judge.weigh(reading, iteration, 1e-6, 40, np.ones(2))
-    assert (judge.best.objective, judge.gap, judge.verdict) == (9.0, 4.0, "running")
+        summary = Summary(Point(x, 5.0, 1e-5, 1e-5), x, 0.0, 5.0, np.ones(2), 1)
+        state = assess(state, summary, iteration, Criteria(1e-6, 40, np.ones(2)))
+    assert (state.best.objective, state.gap, state.status) == (9.0, 4.0, "running")
 
 
 def test_an_unknown_with_a_huge_scale_that_was_not_given_is_found():

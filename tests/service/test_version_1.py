@@ -6,8 +6,9 @@ from contextlib import closing
 import numpy as np
 
 from benchmarks.service_process import ServiceProcess
-from hjprox.solving.checkpoint import flatten, restore
-from hjprox.solving.driver import State
+from hjprox.models.bundle.model import BundleState
+from hjprox.solving.checkpoint import pack, unpack
+from hjprox.solving.migrations import migrate
 from hjprox_service.store.checkpoints import Checkpoints
 from hjprox_service.store.disk import Disk
 from hjprox_service.store.journal import JournalReader
@@ -25,14 +26,17 @@ def stored_checkpoint():
 
 def test_no_field_of_its_checkpoint_is_passed_over():
     stored = stored_checkpoint()
-    read = flatten(restore(State, stored))
-    for key in stored.keys() - {"format"}:
-        np.testing.assert_array_equal(read[key], stored[key], err_msg=key)
+    migrated, read = migrate(dict(stored), 1), pack(*unpack(stored, BundleState))
+    assert len(migrated) >= len(stored)
+    # Format 1 gave every method this list, which only the paper's estimator fills.
+    assert migrated.pop("method.collapsed") == 0
+    for key in migrated.keys() - {"format"}:
+        np.testing.assert_array_equal(read[key], migrated[key], err_msg=key)
 
 
 def test_it_opens_whole_and_its_half_run_job_finishes(tmp_path):
     data_dir = shutil.copytree(FOLDER, tmp_path / "data")
-    state = restore(State, stored_checkpoint())
+    state, _ = unpack(stored_checkpoint(), BundleState)
     with (
         ServiceProcess(data_dir, workers=1, objectives=OBJECTIVES, wait=False) as service,
         service.client() as client,

@@ -28,7 +28,17 @@ def unknown(what: str, name: object, choices: Iterable[str]) -> str:
     return f"unknown {what} {typed!r}; {hint}"
 
 
-class Model(BaseModel):
+class Lasting(BaseModel):
+    """A model whose pickles outlast new fields, which take their defaults."""
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        for name, field in type(self).model_fields.items():
+            if name not in state["__dict__"]:
+                state["__dict__"][name] = field.get_default(call_default_factory=True)
+        super().__setstate__(state)
+
+
+class Model(Lasting):
     model_config = ConfigDict(
         frozen=True,
         extra="forbid",

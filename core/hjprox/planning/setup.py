@@ -33,6 +33,15 @@ class Setup:
     contradictory: bool
     """The constraints were shown to have no point in common."""
 
+    @property
+    def declared_noisy(self) -> bool:
+        return any(site.box and site.box.noisy for site in self.sites.values())
+
+    @property
+    def calls_per_point(self) -> int:
+        """The evaluations that one value of the objective takes."""
+        return len(self.sites)
+
 
 def starting_point(problem: Problem, options: Options) -> Array:
     if options.warm_start is None:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hjprox.base.arrays import Array
+from hjprox.base.storing import stored
 from hjprox.evaluation.protocol import Evaluator, Slice
 from hjprox.planning.sampled import SampledTerm
 from hjprox.terms.base import KnownTerm
@@ -44,6 +45,7 @@ class Answer:
     gradients: Array | None
 
 
+@stored("term", "point", "message")
 @dataclass(frozen=True)
 class Failed:
     term: int
@@ -51,6 +53,7 @@ class Failed:
     message: str
 
 
+@stored("evaluations", "failed", "failures")
 @dataclass
 class Tally:
     evaluations: int = 0

@@ -16,6 +16,7 @@ from hjprox.sampling import curvature as bend
 from hjprox.sampling import stencils
 from hjprox.sampling.curvature import diagonal, dots, inverse, times
 from hjprox.sampling.gate import Gate, Order, OutOfBudget, chunk_rows
+from hjprox.sampling.rounds import drive
 from hjprox.sampling.weights import effective_size
 
 # Finding the mean's neighbourhood may take this share of the samples. The rest are weighted.
@@ -65,7 +66,7 @@ def _search(gibbs: Gibbs, rng: np.random.Generator) -> tuple[Array, Array]:
     with suppress(OutOfBudget):
         while True:
             reach = np.sqrt(2 * heat / diagonal(P))
-            seen = stencils.drive(gibbs.gate, stencils.mirrored(site, point, reach, 1))
+            seen = drive(gibbs.gate, stencils.mirrored(site, point, reach, 1))
             if seen is None or seen.even is None:
                 return anchor, P
             point, step = seen.cut.point, seen.cut.point - anchor

@@ -3,9 +3,8 @@
 Both stencils are orthogonal, so the regression of values on samples is a set of differences.
 """
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,11 +13,8 @@ from hjprox.base.arrays import Array
 from hjprox.planning.costs import LINE_POINTS
 from hjprox.planning.sampled import SampledTerm
 from hjprox.sampling.curvature import diagonal
-from hjprox.sampling.gate import Answer, Gate, Order
-
-_T = TypeVar("_T")
-Sampling = Generator[list[Order], list[Answer], _T]
-"""Yields orders and is sent their answers, until it has its result."""
+from hjprox.sampling.gate import Order
+from hjprox.sampling.rounds import Sampling, together, values_at
 
 # A sample that fails is tried again this often, at another place.
 _RETRIES = 3
@@ -97,43 +93,6 @@ def _along(site: SampledTerm, centre: Array, directions: Array) -> _Maker:
         return np.clip(points, site.lower, site.upper, out=points)
 
     return make
-
-
-def together(
-    *parts: Sampling[Any],
-) -> Sampling[list[Any]]:
-    """Run several samplings side by side, so that each round of theirs is one batch."""
-    results: list[Any] = [None] * len(parts)
-    replies: dict[int, list[Answer] | None] = dict.fromkeys(range(len(parts)))
-    while True:
-        asked: dict[int, list[Order]] = {}
-        for place, reply in replies.items():
-            try:
-                asked[place] = next(parts[place]) if reply is None else parts[place].send(reply)
-            except StopIteration as stop:
-                results[place] = stop.value
-        if not asked:
-            return results
-        answers = iter((yield [order for orders in asked.values() for order in orders]))
-        replies = {place: [next(answers) for _ in orders] for place, orders in asked.items()}
-
-
-def drive(gate: Gate, sampling: Sampling[_T]) -> _T:
-    """Evaluate what a sampling asks for, until it has its result."""
-    try:
-        orders = next(sampling)
-        while True:
-            orders = sampling.send(gate.evaluate(orders))
-    except StopIteration as stop:
-        result: _T = stop.value
-        return result
-
-
-def values_at(site: SampledTerm, points: Array) -> Sampling[Array]:
-    if not len(points):
-        return np.empty((0, len(site.lower)))
-    (answer,) = yield [Order.of(site, points)]
-    return answer.values
 
 
 def room(site: SampledTerm) -> Array:

@@ -1,61 +1,53 @@
-"""A run's state as a flat table of plain arrays, with no pickle in it.
+"""A run between two iterations, and the table of arrays in which it is kept."""
 
-State is a tree of dataclasses, lists, arrays, numbers and text. Field names are the stored keys,
-so renaming one changes the format. A new field needs a default, which old checkpoints then get.
-"""
-
-import dataclasses
-import types
 from collections.abc import Mapping
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-FORMAT = 1
-Checkpoint = dict[str, NDArray[Any]]
-_T = TypeVar("_T")
+from hjprox.base.arrays import Array
+from hjprox.base.storing import Table, flatten, restore, stored
+from hjprox.sampling.gate import Tally
+from hjprox.solving.migrations import FORMAT, migrate
+from hjprox.solving.stopping import StoppingState
+
+__all__ = ["FORMAT", "Checkpoint", "CheckpointError", "RunState", "pack", "unpack"]
+
+Checkpoint = Table
+_S = TypeVar("_S")
 
 
 class CheckpointError(ValueError):
     """A checkpoint is damaged, belongs to another problem, or is newer than this code."""
 
 
-def flatten(state: Any) -> Checkpoint:
-    table: Checkpoint = {"format": np.array(FORMAT)}
-    _write(state, "state", table)
-    return table
+@stored("seed", "unknowns", "iteration", "seconds", "tally", "stopping", "history")
+@dataclass(frozen=True)
+class RunState:
+    """What the driver keeps. Budgets are no part of it, so a larger one can follow."""
+
+    seed: int
+    unknowns: int
+    iteration: int = 0
+    seconds: float = 0.0
+    tally: Tally = field(default_factory=Tally)
+    stopping: StoppingState = field(default_factory=StoppingState)
+    history: Array = field(default_factory=lambda: np.empty((0, 0)))
 
 
-def _write(node: Any, key: str, table: Checkpoint) -> None:
-    if dataclasses.is_dataclass(node):
-        table[key] = np.array(True)
-        for field in dataclasses.fields(node):
-            _write(getattr(node, field.name), f"{key}.{field.name}", table)
-    elif isinstance(node, list):
-        table[key] = np.array(len(node))
-        for place, item in enumerate(node):
-            _write(item, f"{key}.{place}", table)
-    elif node is not None:
-        table[key] = np.array(node)
+def pack(run: RunState, method: object) -> Checkpoint:
+    """The driver's state and its method's, as one table."""
+    return {"format": np.array(FORMAT)} | flatten(run, "run") | flatten(method, "method")
 
 
-def restore(kind: type[_T], table: Mapping[str, NDArray[Any]]) -> _T:
+def unpack(table: Mapping[str, NDArray[Any]], method: type[_S]) -> tuple[RunState, _S]:
+    """Read a table of any format up to `FORMAT`. `method` is the type of the method's state."""
     try:
         if (version := int(table["format"])) > FORMAT:
             raise CheckpointError(f"it has format {version}, and this hjprox reads up to {FORMAT}")
-        state: _T = _read(kind, "state", table)
+        table = migrate(dict(table), version)
+        return restore(RunState, "run", table), restore(method, "method", table)
     except (KeyError, TypeError, ValueError) as error:
         raise CheckpointError(f"the checkpoint can't be read: {error}") from None
-    return state
-
-
-def _read(kind: Any, key: str, table: Mapping[str, NDArray[Any]]) -> Any:
-    if isinstance(kind, types.UnionType):
-        return _read(get_args(kind)[0], key, table) if key in table else None
-    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        hints = get_type_hints(kind).items()
-        return kind(**{n: _read(h, f"{key}.{n}", table) for n, h in hints if f"{key}.{n}" in table})
-    if get_origin(kind) is list:
-        return [_read(get_args(kind)[0], f"{key}.{i}", table) for i in range(int(table[key]))]
-    return kind(table[key].item()) if kind in (bool, int, float, str) else np.array(table[key])

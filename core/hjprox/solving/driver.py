@@ -3,27 +3,29 @@
 import copy
 import secrets
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from hjprox.base.arrays import Array
 from hjprox.errors import BlackBoxError
 from hjprox.evaluation.protocol import Evaluator
 from hjprox.evaluation.threads import limit_threads
+from hjprox.models.bundle.model import BundleModel
+from hjprox.models.interface import Summary, Turn
 from hjprox.options import Options
 from hjprox.planning.layout import make_layout
 from hjprox.planning.plan import describe
-from hjprox.planning.setup import make_setup
+from hjprox.planning.setup import Setup, make_setup
 from hjprox.problem import Problem
 from hjprox.result import Failure, Progress, Result, Status
 from hjprox.sampling.gate import Gate, OutOfBudget, Tally
-from hjprox.solving.checkpoint import Checkpoint, CheckpointError, flatten, restore
+from hjprox.solving.checkpoint import Checkpoint, CheckpointError, RunState, pack, unpack
 from hjprox.solving.exact import ExactMethod
-from hjprox.solving.loop import ModelledMethod
-from hjprox.solving.method import Memory, Method, Turn
+from hjprox.solving.loop import ModelMethod
+from hjprox.solving.method import Method
 from hjprox.solving.published import PublishedMethod
-from hjprox.solving.stopping import ADVICE, Judge
+from hjprox.solving.stopping import ADVICE, Criteria, StoppingState, assess, worded
 from hjprox.splitting import evidence
 from hjprox.splitting.evidence import Point
 from hjprox.splitting.iteration import cold_pairs
@@ -31,18 +33,8 @@ from hjprox.splitting.iteration import cold_pairs
 _COLUMNS = ("iteration", "evaluations", "objective", "residual", "delta", "effective_samples")
 
 
-@dataclass(frozen=True)
-class State:
-    """A run between two iterations. Budgets are no part of it, so a larger one can follow."""
-
-    seed: int
-    unknowns: int
-    iteration: int = 0
-    seconds: float = 0.0
-    tally: Tally = field(default_factory=Tally)
-    judge: Judge = field(default_factory=Judge)
-    memory: Memory = field(default_factory=Memory)
-    history: Array = field(default_factory=lambda: np.empty((0, len(_COLUMNS))))
+def _progress(*row: float) -> Progress:
+    return Progress.model_validate(dict(zip(_COLUMNS, row, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -51,6 +43,14 @@ class _Ending:
     message: str
     point: Point | None
     standard_error: float = 0.0
+
+
+def _choose_method(setup: Setup, gate: Gate) -> Method[Any]:
+    if not setup.sites:
+        return ExactMethod(setup, gate)
+    if setup.options.estimator == "paper":
+        return PublishedMethod(setup, gate)
+    return ModelMethod(BundleModel(setup), gate)
 
 
 class Run:
@@ -71,17 +71,17 @@ class Run:
         self._shape, self._options = problem.shape, options
         with limit_threads(1):
             self._setup = setup = make_setup(problem, options, layout)
-        seed = secrets.randbelow(2**32) if options.seed is None else options.seed
-        state = State(seed, len(setup.start)) if checkpoint is None else restore(State, checkpoint)
-        if state.unknowns != len(setup.start):
+        self._gate = Gate(evaluator, Tally(), options.max_evaluations)
+        self._method = method = _choose_method(setup, self._gate)
+        if checkpoint is None:
+            seed = secrets.randbelow(2**32) if options.seed is None else options.seed
+            self._state, self._memory = RunState(seed, len(setup.start)), method.state_type()
+        else:
+            self._state, self._memory = unpack(checkpoint, method.state_type)
+        if self._state.unknowns != len(setup.start):
             raise CheckpointError("the checkpoint belongs to another problem")
-        self._state = state
-        self.history = [
-            Progress(**dict(zip(_COLUMNS, row, strict=True))) for row in state.history.tolist()
-        ]
-        self._gate = Gate(evaluator, copy.deepcopy(state.tally), options.max_evaluations)
-        sampled = PublishedMethod if options.estimator == "paper" else ModelledMethod
-        self._method: Method = (sampled if setup.sites else ExactMethod)(setup, self._gate)
+        self._gate.tally = copy.deepcopy(self._state.tally)
+        self.history = [_progress(*row) for row in self._state.history.tolist()]
         self._ending: _Ending | None = None
 
     @property
@@ -102,85 +102,85 @@ class Run:
             try:
                 self._ending = self._iterate()
             except BlackBoxError as error:
-                self._ending = _Ending(Status.FAILED, f"Failed: {error}", self._state.judge.best)
+                self._ending = _Ending(Status.FAILED, f"Failed: {error}", self._state.stopping.best)
             except (np.linalg.LinAlgError, FloatingPointError):
                 message = "Stalled: the values span too wide a range to model. Check `scale`."
-                self._ending = _Ending(Status.STALLED, message, self._state.judge.best)
+                self._ending = _Ending(Status.STALLED, message, self._state.stopping.best)
 
     def _iterate(self) -> _Ending | None:
-        state, options, method = self._state, self._options, self._method
+        state, options, stopping = self._state, self._options, self._state.stopping
         if self._setup.contradictory:
-            return _Ending(Status.INFEASIBLE, ADVICE[Status.INFEASIBLE], None)
-        if state.judge.verdict != Status.RUNNING:
-            return self._end(Status(state.judge.verdict), state.judge)
-        most = options.max_iterations or method.default_iterations(state.memory)
+            message = worded(Status.INFEASIBLE, "no point meets all the constraints")
+            return _Ending(Status.INFEASIBLE, message, None)
+        if stopping.status != Status.RUNNING:
+            status = Status(stopping.status)
+            return self._end(status, worded(status, stopping.finding), stopping)
+        most = options.max_iterations or self._method.default_iterations(self._memory)
         if state.iteration >= most:
-            return self._end(Status.BUDGET, state.judge, f"max_iterations ({most})")
+            return self._out_of(f"max_iterations ({most})", stopping)
         if options.max_seconds and state.seconds >= options.max_seconds:
-            return self._end(Status.BUDGET, state.judge, f"max_seconds ({options.max_seconds:g})")
+            return self._out_of(f"max_seconds ({options.max_seconds:g})", stopping)
 
         began, rng = time.monotonic(), np.random.default_rng([state.seed, state.iteration])
-        goal, strict = (options.tolerance * state.judge.unit(settled) for settled in (True, False))
+        goal, strict = (options.tolerance * stopping.unit(settled) for settled in (True, False))
         if options.max_evaluations:
-            self._gate.limit = options.max_evaluations - method.reserved(state.memory)
+            self._gate.limit = options.max_evaluations - self._method.reserved(self._memory)
+        turn = Turn(state.iteration, most - state.iteration, goal, strict, rng)
         try:
-            memory, reading = method.advance(
-                state.memory, Turn(state.iteration, most - state.iteration, goal, strict, rng)
-            )
+            memory, summary = self._method.advance(self._memory, turn)
         except OutOfBudget:
             limit = f"max_evaluations ({options.max_evaluations})"
-            return self._end(Status.BUDGET, state.judge, limit, cut_short=True)
-        iteration, tally = (
-            state.iteration + (reading.iterations if reading else 1),
-            copy.deepcopy(self._gate.tally),
-        )
-        judge = state.judge
-        if reading:
-            judge = judge.weigh(
-                reading, iteration, options.tolerance, method.patience, self._setup.scale
-            )
-        seconds = state.seconds + time.monotonic() - began
-        self._state = replace(
-            state, iteration=iteration, seconds=seconds, tally=tally, memory=memory
-        )
-        if reading and reading.partial:
-            return self._end(Status.BUDGET, judge, f"max_iterations ({most})")
-        self._state = replace(self._state, judge=judge)
-        if reading and judge.best:
-            row = (
-                iteration,
-                tally.evaluations,
-                judge.best.objective,
-                judge.residual,
-                reading.delta,
-                reading.effective_samples,
-            )
-            self.history.append(Progress(**dict(zip(_COLUMNS, row, strict=True))))
+            return self._out_of(limit, stopping, cut_short=True)
+        stopping = self._record(memory, summary, time.monotonic() - began)
+        if summary and summary.partial:
+            return self._out_of(f"max_iterations ({most})", stopping)
         return None
 
+    def _record(self, memory: object, summary: Summary | None, seconds: float) -> StoppingState:
+        """Make an iteration part of the run, and test for stopping."""
+        state, stopping = self._state, self._state.stopping
+        iteration = state.iteration + (summary.iterations if summary else 1)
+        if summary:
+            criteria = Criteria(self._options.tolerance, self._method.patience, self._setup.scale)
+            stopping = assess(stopping, summary, iteration, criteria)
+        tally, seconds = copy.deepcopy(self._gate.tally), state.seconds + seconds
+        state = replace(state, iteration=iteration, seconds=seconds, tally=tally)
+        if summary and stopping.best and not summary.partial:
+            state, found = replace(state, stopping=stopping), summary.findings
+            residual = stopping.precision if summary.verdict else stopping.residual
+            figures = stopping.best.objective, residual, found.delta, found.effective_samples
+            self.history.append(_progress(iteration, tally.evaluations, *figures))
+        self._state, self._memory = state, memory
+        return stopping
+
+    def _out_of(self, limit: str, stopping: StoppingState, cut_short: bool = False) -> _Ending:
+        message = f"Stopped by {limit} before convergence. {ADVICE[Status.BUDGET]}"
+        return self._end(Status.BUDGET, message, stopping, cut_short)
+
     def _end(
-        self, status: Status, judge: Judge, limit: str = "", cut_short: bool = False
+        self, status: Status, message: str, stopping: StoppingState, cut_short: bool = False
     ) -> _Ending:
         self._gate.limit = self._options.max_evaluations
-        point, error = (
-            self._method.conclude(self._state.memory, judge.best, cut_short)
-            if judge.best
-            else (None, 0.0)
-        )
-        return _Ending(status, ADVICE[status].format(limit=limit), point, error)
+        if stopping.best is None:
+            return _Ending(status, message, None)
+        point, error = self._method.conclude(self._memory, stopping.best, cut_short)
+        return _Ending(status, message, point, error)
 
     def checkpoint(self) -> Checkpoint:
         rows = [[getattr(row, name) for name in _COLUMNS] for row in self.history]
-        return flatten(replace(self._state, history=np.reshape(rows, (-1, len(_COLUMNS)))))
+        history = np.reshape(rows, (-1, len(_COLUMNS)))
+        return pack(replace(self._state, history=history), self._memory)
 
     def result(self, status: Status | None = None, message: str | None = None) -> Result:
         """The best point so far. `status` and `message` say why the caller stopped the run."""
         state, tally, setup = self._state, self._gate.tally, self._setup
-        ending = self._ending or _Ending(Status.RUNNING, ADVICE[Status.RUNNING], state.judge.best)
-        if not self._ending and self._method.is_random(state.memory):
+        ending = self._ending or _Ending(
+            Status.RUNNING, worded(Status.RUNNING), state.stopping.best
+        )
+        if not self._ending and self._method.is_random(self._memory):
             ending = replace(ending, standard_error=np.nan)  # No fresh mean has been taken.
         if status:
-            ending = replace(ending, status=status, message=message or ADVICE[status])
+            ending = replace(ending, status=status, message=message or worded(status))
         point = ending.point
         if point is None:
             point = evidence.measure(
@@ -190,7 +190,7 @@ class Run:
         # Errors far below the goal can still hide the evidence, and so stall a run.
         share = 1e-3 if ending.status == Status.STALLED else 1.0
         warnings = self._method.warnings(
-            state.memory, share * self._options.tolerance * state.judge.unit(settled=True)
+            self._memory, share * self._options.tolerance * state.stopping.unit(settled=True)
         )
         if tally.failed:
             warnings.append(
@@ -215,4 +215,6 @@ class Run:
             plan=self.plan,
             warnings=warnings,
             seed=state.seed,
+            precision=state.stopping.precision if ending.status == Status.CONVERGED else np.nan,
+            **self._method.report(self._memory, point),
         )

@@ -1,13 +1,14 @@
 """Iterations in which every prox is exact."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hjprox.base.storing import stored
+from hjprox.models.interface import Findings, Summary, Turn
 from hjprox.planning.setup import Setup
 from hjprox.sampling.gate import Gate
-from hjprox.solving.method import Memory, Method, Turn
-from hjprox.solving.stopping import Reading
+from hjprox.solving.method import Method
 from hjprox.splitting import evidence
 from hjprox.splitting.functions import objective
 from hjprox.splitting.iteration import Iteration, SplittingState, cold_pairs
@@ -20,7 +21,14 @@ _LONGEST_STRIDE = 100
 _LENIENCE = 10.0
 
 
-class ExactMethod(Method):
+@stored("splitting")
+@dataclass(frozen=True)
+class ExactState:
+    splitting: SplittingState | None = None
+
+
+class ExactMethod(Method[ExactState]):
+    state_type = ExactState
     most_iterations = 200_000
     patience = 5000
 
@@ -28,19 +36,22 @@ class ExactMethod(Method):
         super().__init__(setup, gate)
         self._iteration: Iteration | None = None
 
-    def advance(self, memory: Memory, turn: Turn) -> tuple[Memory, Reading]:
+    def started(self, state: ExactState) -> bool:
+        return state.splitting is not None
+
+    def advance(self, state: ExactState, turn: Turn) -> tuple[ExactState, Summary]:
         setup, pieces = self.setup, self.setup.pieces
         if self._iteration is None:
             cold = cold_pairs(pieces, setup.start)
-            orbit = memory.orbit or SplittingState(cold, cold)
+            last = state.splitting or SplittingState(cold, cold)
             self._iteration = Iteration(
-                setup.layout.scheme, pieces, setup.options, setup.scale, orbit
+                setup.layout.scheme, pieces, setup.options, setup.scale, last
             )
         iteration = self._iteration
         stride = int(
-            np.clip(iteration.orbit.checked // 200 * 10, _SHORTEST_STRIDE, _LONGEST_STRIDE)
+            np.clip(iteration.state.checked // 200 * 10, _SHORTEST_STRIDE, _LONGEST_STRIDE)
         )
-        due = iteration.orbit.checked + stride - turn.iteration
+        due = iteration.state.checked + stride - turn.iteration
         pairs = iteration.run(min(due, turn.most), pause=turn.most < due)
         point = evidence.read_point(pieces, pairs, setup.scale, setup.options.tolerance)
         slack = evidence.total_slack(pieces, pairs, point.x)
@@ -52,13 +63,12 @@ class ExactMethod(Method):
             linear = min(linear, added + float(np.abs(slope) @ reach) / _LENIENCE)
         gap = slack + linear
         if due <= turn.most:
-            iteration.orbit.lean = int(slack < turn.goal / 2) - int(linear < turn.goal / 2)
-        reading = Reading(
-            point, point.x, gap, point.merit, reach, min(due, turn.most), partial=turn.most < due
-        )
+            iteration.state.lean = int(slack < turn.goal / 2) - int(linear < turn.goal / 2)
+        findings = Findings()
         if not turn.iteration:
             spread = evidence.spread(pieces, setup.start, setup.scale)
-            reading = replace(reading, first=objective(pieces, setup.start), spread=spread)
+            findings = Findings(first=objective(pieces, setup.start), spread=spread)
         if not gap > turn.goal:  # Only then can it matter.
-            reading = replace(reading, nearby=evidence.spread(pieces, point.x, setup.scale))
-        return Memory(iteration.orbit), reading
+            findings = replace(findings, nearby=evidence.spread(pieces, point.x, setup.scale))
+        summary = Summary(point, point.x, gap, point.merit, reach, min(due, turn.most), findings)
+        return ExactState(iteration.state), replace(summary, partial=turn.most < due)

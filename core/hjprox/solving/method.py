@@ -2,65 +2,31 @@
 
 import sys
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from typing import Any, Generic
 
 import numpy as np
 
 from hjprox.base.arrays import Array
-from hjprox.models.bundle.belief import Belief
+from hjprox.models.interface import State, Summary, Turn
 from hjprox.planning.costs import FEWEST_FRESH
 from hjprox.planning.setup import Setup
-from hjprox.sampling.gate import Gate, Order
-from hjprox.solving.stopping import Reading
+from hjprox.sampling.gate import Gate
+from hjprox.sampling.rounds import drive, fresh_totals
 from hjprox.splitting.evidence import Point
 from hjprox.splitting.functions import objective
-from hjprox.splitting.iteration import SplittingState
 
+# Under noise the error falls as the root of the batches, so a few hundred gain most of it.
 _NOISY_ITERATIONS = 200
-# A noisy result's fresh mean gets one in this many evaluations of the budget, up to a limit.
+# A noisy result's fresh mean gets one in this many evaluations of the budget, up to a limit at
+# which its standard error is known to an eighth.
 _FRESH_SHARE = 25
 _MOST_FRESH = 32
 
 
-@dataclass
-class Memory:
-    """What a method carries from one iteration to the next. It is part of the checkpoint."""
-
-    orbit: SplittingState | None = None
-    beliefs: list[Belief] = field(default_factory=list)
-    anchor: Point | None = None
-    """Where the models are centred."""
-    candidate: Array | None = None
-    """Where the models have their minimum, and the next batch is drawn."""
-    promised: float = 0.0
-    """The decrease that the models expect there."""
-    gap: float = np.inf
-    """The error that the models allow the anchor to have."""
-    slopes: Array = field(default_factory=lambda: np.empty(0))
-    """Each row is a slope that `gap` may have overlooked at the anchor."""
-    audited: float = 0.0
-    """What the models promised when their cuts were last checked, or else at the start."""
-    setbacks: int = 0
-    """Starts that gave nothing usable."""
-    collapsed: list[int] = field(default_factory=list)
-    """Terms whose weights have collapsed."""
-
-
-@dataclass(frozen=True)
-class Turn:
-    """What the driver tells a method about the iteration to come."""
-
-    iteration: int
-    most: int
-    """How many iterations the budget still allows."""
-    goal: float
-    """The error in the objective that would count as converged."""
-    strict: float
-    """The same, with no allowance for an objective that tends to zero."""
-    rng: np.random.Generator
-
-
-class Method(ABC):
+class Method(ABC, Generic[State]):
+    state_type: type[State]
+    """What it carries between iterations. With no arguments it gives the state before the first."""
     most_iterations: int
     """The budget when the user gives none."""
     patience: int
@@ -70,55 +36,54 @@ class Method(ABC):
         self.setup, self.gate = setup, gate
 
     @abstractmethod
-    def advance(self, memory: Memory, turn: Turn) -> tuple[Memory, Reading | None]:
-        """Iterate. If an evaluation raises, `memory` is as it was."""
+    def advance(self, state: State, turn: Turn) -> tuple[State, Summary | None]:
+        """Iterate. If an evaluation raises, `state` is as it was."""
 
-    def is_random(self, memory: Memory) -> bool:
-        declared = any(site.box and site.box.noisy for site in self.setup.sites.values())
-        return declared or any(belief.random for belief in memory.beliefs)
+    @abstractmethod
+    def started(self, state: State) -> bool: ...
 
-    def default_iterations(self, memory: Memory) -> int:
+    def is_random(self, state: State) -> bool:
+        return self.setup.declared_noisy
+
+    def default_iterations(self, state: State) -> int:
         """Under noise a run improves for ever, so with no budget at all it gets a short one."""
         options = self.setup.options
-        unlimited = not (options.max_evaluations or options.max_seconds)
-        if not unlimited:
+        if options.max_evaluations or options.max_seconds:
             return sys.maxsize
-        return _NOISY_ITERATIONS if self.is_random(memory) else self.most_iterations
+        return _NOISY_ITERATIONS if self.is_random(state) else self.most_iterations
 
-    def reserved(self, memory: Memory) -> int:
+    def reserved(self, state: State) -> int:
         """Evaluations to keep back for `conclude`."""
-        if not self.is_random(memory):
+        if not self.is_random(state):
             return 0
-        share = (self.setup.options.max_evaluations or sys.maxsize) // (
-            _FRESH_SHARE * len(self.setup.sites)
-        )
-        return len(self.setup.sites) * (
-            max(FEWEST_FRESH, min(_MOST_FRESH, share)) if memory.orbit else FEWEST_FRESH
-        )
+        each = self.setup.calls_per_point
+        share = (self.setup.options.max_evaluations or sys.maxsize) // (_FRESH_SHARE * each)
+        return each * max(FEWEST_FRESH, min(_MOST_FRESH, share) * self.started(state))
 
-    def conclude(self, memory: Memory, best: Point, cut_short: bool) -> tuple[Point, float]:
+    def totals(self, state: State, x: Array, count: int) -> Array:
+        """`count` fresh totals of the costly terms at `x`, with NaN for those that fail."""
+        return drive(self.gate, fresh_totals(self.setup, x, count))
+
+    def conclude(self, state: State, best: Point, cut_short: bool) -> tuple[Point, float]:
         """The point to report, and the standard error of its value. Under noise, a fresh mean.
 
         `cut_short` says that `max_evaluations` ended the run, perhaps with a few to spare.
         """
-        if not self.is_random(memory):
+        if not self.is_random(state):
             return best, 0.0
-        sites = list(self.setup.sites.values())
-        count = min(self.reserved(memory), self.gate.left) // len(sites)
-        orders = [
-            Order.of(site, np.repeat(site.locate(best.x)[None], count, axis=0)) for site in sites
-        ]
-        answers = self.gate.evaluate(orders)
-        totals = sum(
-            (a.values.sum(axis=1) for s, a in zip(sites, answers, strict=True) if not s.constrains),
-            np.zeros(count),
-        )
-        totals = totals[~np.isnan(totals)]
-        if len(totals) < FEWEST_FRESH:
+        count = min(self.reserved(state), self.gate.left) // self.setup.calls_per_point
+        values = self.totals(state, best.x, count)
+        values = values[~np.isnan(values)]
+        if len(values) < FEWEST_FRESH:
             return best, np.nan
-        mean = objective(self.setup.pieces, best.x) + float(totals.mean())
-        return replace(best, objective=mean), float(totals.std(ddof=1) / np.sqrt(len(totals)))
+        error = float(values.std(ddof=1) / np.sqrt(len(values)))
+        mean = objective(self.setup.pieces, best.x) + float(values.mean())
+        return replace(best, objective=mean), error
 
-    def warnings(self, memory: Memory, slight: float) -> list[str]:
+    def warnings(self, state: State, slight: float) -> list[str]:
         """`slight` is the least error in the objective's values that is worth a word."""
         return []
+
+    def report(self, state: State, point: Point) -> dict[str, Any]:
+        """Further fields of the result."""
+        return {}

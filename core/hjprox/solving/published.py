@@ -1,19 +1,20 @@
 """Iterations as the paper has them: every HJ-Prox call draws a fresh batch around its input."""
 
 import copy
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hjprox.base.arrays import Array
+from hjprox.base.storing import stored
 from hjprox.errors import BlackBoxError
+from hjprox.models.interface import Findings, Summary, Turn
 from hjprox.planning.costs import PAPER_SAMPLES
 from hjprox.planning.sampled import SampledTerm
 from hjprox.planning.setup import Setup
 from hjprox.sampling.gate import Gate, Order
 from hjprox.sampling.weights import COLLAPSED, paper_delta, paper_prox
-from hjprox.solving.method import Memory, Method, Turn
-from hjprox.solving.stopping import Reading
+from hjprox.solving.method import Method
 from hjprox.splitting import evidence
 from hjprox.splitting.evidence import Point
 from hjprox.splitting.functions import Function, Piece
@@ -41,9 +42,18 @@ class _Drawn(Function):
         return site.index.scatter(np.clip(mean, site.lower, site.upper), u)
 
 
-class PublishedMethod(Method):
+@stored("splitting", "collapsed")
+@dataclass(frozen=True)
+class PublishedState:
+    splitting: SplittingState | None = None
+    collapsed: list[int] = field(default_factory=list)
+    """Terms whose weights have collapsed."""
+
+
+class PublishedMethod(Method[PublishedState]):
     """It never reports convergence: with collapsed weights it settles at a wrong point too."""
 
+    state_type = PublishedState
     most_iterations = patience = 1000
 
     def __init__(self, setup: Setup, gate: Gate) -> None:
@@ -56,16 +66,19 @@ class PublishedMethod(Method):
         ]
         self._iteration: Iteration | None = None
 
-    def advance(self, memory: Memory, turn: Turn) -> tuple[Memory, Reading | None]:
+    def started(self, state: PublishedState) -> bool:
+        return state.splitting is not None
+
+    def advance(self, state: PublishedState, turn: Turn) -> tuple[PublishedState, Summary]:
         setup, pieces = self.setup, self._pieces
         self.gate.reserve(len(self._drawn) * (self._samples + 1))
         cold = cold_pairs(pieces, setup.start)
-        orbit = copy.copy(memory.orbit or SplittingState(cold, cold))
+        last = copy.copy(state.splitting or SplittingState(cold, cold))
         if self._iteration is None:
             self._iteration = Iteration(
-                setup.layout.scheme, pieces, setup.options, setup.scale, orbit, steady=True
+                setup.layout.scheme, pieces, setup.options, setup.scale, last, steady=True
             )
-        self._iteration.orbit = orbit
+        self._iteration.state = last
         delta = setup.options.delta or paper_delta(turn.iteration + 1)
         for drawn in self._drawn.values():
             drawn.delta, drawn.rng = delta, turn.rng
@@ -81,19 +94,13 @@ class PublishedMethod(Method):
         collapsed = {
             term for term, size in sizes.items() if size < min(COLLAPSED, self._samples / 2)
         }
-        memory = Memory(orbit, collapsed=sorted(collapsed | set(memory.collapsed)))
+        state = PublishedState(last, collapsed=sorted(collapsed | set(state.collapsed)))
         reach = evidence.reach(point.x, setup.start, setup.scale, setup.scale**2)
-        reading = Reading(
-            point,
-            point.x,
-            np.inf,
-            point.merit,
-            reach,
-            1,
-            first=point.objective,
-            random=self.is_random(memory),
+        findings = Findings(
+            first=point.objective, delta=delta, effective_samples=min(sizes.values())
         )
-        return memory, replace(reading, delta=delta, effective_samples=min(sizes.values()))
+        summary = Summary(point, point.x, np.inf, point.merit, reach, findings=findings)
+        return state, replace(summary, random=self.is_random(state))
 
     def _add(self, site: SampledTerm, point: Point) -> Point:
         u = site.index.gather(site.bound.map.forward(point.x))
@@ -102,9 +109,9 @@ class PublishedMethod(Method):
         values = self.gate.evaluate([Order.of(site, u[None])])[0].values[0]
         return site.add_to(point, values, 1.0, self.setup.scale)
 
-    def warnings(self, memory: Memory, slight: float) -> list[str]:
+    def warnings(self, state: PublishedState, slight: float) -> list[str]:
         return [
             f"The weights of terms[{term}] collapsed: a handful of samples carried the whole "
             "estimate, so the answer is probably wrong. Use the adaptive estimator."
-            for term in memory.collapsed
+            for term in state.collapsed
         ]

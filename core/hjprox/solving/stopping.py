@@ -1,77 +1,55 @@
-"""When a run is over, and what to tell its user."""
+"""When a run is over, and what to tell its user.
+
+Each iteration offers a `gap`: an estimate, from above, of how far the optimum lies below the best
+point. With `unit` the objective's size, the run has converged when
+
+    gap <= tolerance * unit
+
+has held for a twentieth of the run, and the objective fell by no more than that meanwhile. The
+first time that it holds is the *claim*, and the later time its confirmation.
+"""
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hjprox.base.arrays import Array
+from hjprox.base.storing import stored
+from hjprox.models.interface import Summary, Verdict
 from hjprox.result import Status
 from hjprox.splitting.evidence import Point
 
 # An objective that tends to zero has no size of its own. Once x has settled, the error is
 # measured against this share of the objective's range nearby.
 _ZERO_SHARE = 1e-4
-# Evidence must stand for this share of the run so far, and the objective must stay put meanwhile.
+# A claim must stand for this share of the run so far, which is what confirming it adds to the cost.
 _CONFIRMATION = 0.05
+# This many scales away, a move of one scale is lost in the rounding of x.
 _RUNAWAY = 1e15
 
 ADVICE = {
-    Status.CONVERGED: "Converged: the point is stationary and feasible to within the tolerance.",
-    Status.BUDGET: "Stopped by {limit} before convergence. Raise it, or loosen the tolerance.",
-    Status.STALLED: (
-        "Stalled: the objective stopped improving, with no evidence that this is the minimum. "
-        "Check `scale`, mark a noisy black box as `noisy`, or loosen the tolerance."
-    ),
-    Status.DIVERGED: (
-        "Diverged: the iterates grew without bound. The objective may have no minimum: add a "
-        "constraint or a penalty."
-    ),
-    Status.INFEASIBLE: (
-        "Infeasible: no point meets all the constraints. `violation` says by how much the "
-        "nearest misses. Relax one of them."
-    ),
-    Status.FAILED: "Failed.",
-    Status.CANCELLED: "Cancelled. `x` is the best point so far.",
-    Status.RUNNING: "Still running. `x` is the best point so far.",
+    Status.CONVERGED: "",
+    Status.BUDGET: "Raise it, or loosen the tolerance.",
+    Status.STALLED: "Check `scale`, mark a noisy black box as `noisy`, or loosen the tolerance.",
+    Status.DIVERGED: "The objective may have no minimum: add a constraint or a penalty.",
+    Status.INFEASIBLE: "`violation` says by how much the nearest point misses. Relax one of them.",
+    Status.FAILED: "",
+    Status.CANCELLED: "`x` is the best point so far.",
+    Status.RUNNING: "`x` is the best point so far.",
 }
 
 
-@dataclass(frozen=True)
-class Reading:
-    """What an iteration found."""
-
-    point: Point
-    iterate: Array
-    """Where the method is heading, which need not be its best point."""
-    gap: float
-    """The evidence: an estimate, from above, of how far the optimum lies below `level`."""
-    level: float
-    reach: Array
-    iterations: int
-    first: float = np.nan
-    """From the first iteration only: the objective at the start."""
-    spread: float = 0.0
-    """From the first iterations only: how much the objective changes over one `scale`."""
-    nearby: float = np.inf
-    """How much the objective changes over one `scale` from where the run now stands."""
-    noise: float = 0.0
-    """The error in the objective's values. A smaller change is no progress."""
-    delta: float = np.nan
-    effective_samples: float = np.nan
-    random: bool = False
-    """Values are noisy, so the lowest one seen is luck, and `point` stands in its place."""
-    refuted: bool = False
-    """Earlier evidence was found to be false."""
-    guessed: bool = False
-    """`gap` rests on slopes that have yet to be measured, so it is no evidence."""
-    infeasible: bool = False
-    """No price on a sampled constraint has made it hold."""
-    partial: bool = False
-    """A budget cut the iteration short, so it must leave no trace in a resumed run."""
+def worded(status: Status, finding: str = "") -> str:
+    """A result's message: the status, what was found, and what to do about it."""
+    word = "Still running" if status == Status.RUNNING else status.value.capitalize()
+    return f"{word}{': ' if finding else ''}{finding}. {ADVICE[status]}".rstrip()
 
 
+@stored("iteration", "merit", "gap", "excess", "iterate")
 @dataclass(frozen=True)
 class Mark:
+    """Where the run stood at one iteration."""
+
     iteration: int = 0
     merit: float = np.inf
     gap: float = np.inf
@@ -79,20 +57,37 @@ class Mark:
     iterate: Array = field(default_factory=lambda: np.empty(0))
 
 
+@stored(
+    "best",
+    "first",
+    "spread",
+    "nearby",
+    "gap",
+    "claim",
+    "progress",
+    "status",
+    "finding",
+    "precision",
+)
 @dataclass(frozen=True)
-class Judge:
-    """Weighs the readings of a run. It is part of the checkpoint."""
-
+class StoppingState:
     best: Point | None = None
     first: float = np.nan
+    """The objective at the start."""
     spread: float = 0.0
+    """How much the objective changed over one `scale` there."""
     nearby: float = np.inf
+    """The same, where the run now stands."""
     gap: float = np.inf
     claim: Mark | None = None
     """Where the evidence first sufficed, while it awaits confirmation."""
     progress: Mark = field(default_factory=Mark)
     """Where the run last made progress."""
-    verdict: str = Status.RUNNING.value
+    status: str = Status.RUNNING.value
+    finding: str = ""
+    """What the test that ended the run found."""
+    precision: float = np.nan
+    """The relative error that the latest verdict vouches for."""
 
     def unit(self, settled: bool = False) -> float:
         """What errors are relative to: the objective's size, or its range if that is smaller.
@@ -107,61 +102,130 @@ class Judge:
 
     @property
     def residual(self) -> float:
+        """The gap, relative to the unit."""
         if not self.gap:
             return 0.0
         unit = self.unit(settled=True)
         return self.gap / unit if unit else np.inf
 
-    def weigh(
-        self, reading: Reading, iteration: int, tolerance: float, patience: int, scale: Array
-    ) -> "Judge":
-        judge, point = self, reading.point
-        if self.best is None:
-            judge = replace(judge, first=reading.first)
-        judge = replace(
-            judge,
-            spread=max(self.spread, reading.spread),
-            nearby=self.nearby if np.isinf(reading.nearby) else reading.nearby,
-        )
-        keep = (
-            self.best and not reading.random and self.best.rank(tolerance) <= point.rank(tolerance)
-        )
-        best = self.best if self.best and keep else point
+    def ended(self, verdict: Verdict) -> "StoppingState":
+        status, precision = verdict.status.value, verdict.precision
+        return replace(self, status=status, finding=verdict.message, precision=precision)
+
+
+@dataclass(frozen=True)
+class Criteria:
+    tolerance: float
+    patience: int
+    """The fewest iterations with no progress that count as a stall."""
+    scale: Array
+
+    def goal(self, state: StoppingState, settled: bool) -> float:
+        """The gap that suffices. With only constraints, any point that meets them will do."""
+        return self.tolerance * state.unit(settled) if state.unit(settled=True) else np.inf
+
+
+def assess(
+    state: StoppingState, summary: Summary, iteration: int, criteria: Criteria
+) -> StoppingState:
+    """Take in one iteration, and apply each test in turn."""
+    state = _observe(state, summary, criteria.tolerance)
+    assert state.best is not None
+    verdict = (
+        summary.verdict or _diverged(summary, criteria) or _infeasible(state, summary, criteria)
+    )
+    if verdict:
+        return state.ended(verdict)
+
+    now = Mark(iteration, state.best.merit, state.gap, state.best.excess, summary.iterate)
+    sound = not (summary.findings.refuted or summary.guessed)
+    claim = state.claim if sound else None
+    if claim and iteration >= (1 + _CONFIRMATION) * claim.iteration:
+        confirmed = replace(state, gap=min(claim.gap, now.gap))
+        if verdict := _converged(confirmed, summary, claim, now, criteria):
+            return confirmed.ended(verdict)
+        claim = None
+    supported = np.inf > now.gap <= criteria.goal(state, settled=True)
+    if claim is None and sound and supported and now.excess <= criteria.tolerance:
+        claim = now
+
+    if _progressed(state, summary, now, criteria):
+        mark = replace(now, gap=min(summary.gap, state.progress.gap), iterate=np.empty(0))
+        return replace(state, claim=claim, progress=mark)
+    if claim is not now and (verdict := _stalled(state, summary, now, criteria)):
+        # A claim that nothing has refuted for so long needs no further confirmation.
+        return state.ended(_success(state, criteria) if claim else verdict)
+    return replace(state, claim=claim)
+
+
+def _observe(state: StoppingState, summary: Summary, tolerance: float) -> StoppingState:
+    found, best = summary.findings, state.best
+    replaced = summary.random or summary.verdict
+    if not best or replaced or not best.rank(tolerance) <= summary.point.rank(tolerance):
+        best = summary.point
+    return replace(
+        state,
+        best=best,
+        first=state.first if state.best else found.first,
+        spread=max(state.spread, found.spread),
+        nearby=state.nearby if np.isinf(found.nearby) else found.nearby,
         # The best point may lie above the one that the evidence is for, if only it is feasible.
-        gap = reading.gap + max(best.objective - reading.level, 0.0)
-        judge = replace(judge, best=best, gap=gap)
-        if not np.all(reading.reach < _RUNAWAY * scale):
-            return replace(judge, verdict=Status.DIVERGED.value)
-        if reading.infeasible and best.excess > tolerance:
-            return replace(judge, verdict=Status.INFEASIBLE.value)
+        gap=summary.gap + max(best.objective - summary.level, 0.0),
+    )
 
-        strict, lenient = tolerance * judge.unit(), tolerance * judge.unit(settled=True)
-        if not lenient:  # Only constraints: any point that meets them will do.
-            strict = lenient = np.inf
-        now = Mark(iteration, best.merit, gap, best.excess, reading.iterate)
-        sound = not (reading.refuted or reading.guessed)
-        claim = self.claim if sound else None
-        if claim and iteration >= (1 + _CONFIRMATION) * claim.iteration:
-            settled = np.all(np.abs(now.iterate - claim.iterate) <= 10 * tolerance * reading.reach)
-            goal = lenient if settled else strict
-            gap = min(claim.gap, now.gap)
-            if gap <= goal and (reading.random or claim.merit - now.merit <= goal):
-                return replace(judge, gap=gap, verdict=Status.CONVERGED.value)
-            claim = None
-        supported = np.inf > now.gap <= lenient and best.excess <= tolerance and sound
-        if claim is None and supported:
-            claim = now
 
-        last = self.progress
-        lower = now.merit < last.merit - max(lenient, reading.noise)
-        surer = max(reading.gap, reading.noise) < last.gap / 2
-        if lower or surer or tolerance < now.excess < last.excess / 2:
-            mark = replace(now, gap=min(reading.gap, last.gap), iterate=np.empty(0))
-            return replace(judge, claim=claim, progress=mark)
-        # Waiting longer would prove nothing from values that are rougher than the goal.
-        rough = reading.noise > lenient
-        waited = iteration - last.iteration > max(patience, 0 if rough else last.iteration)
-        if waited and not reading.random and claim is not now:
-            verdict = Status.CONVERGED if claim else Status.STALLED
-            return replace(judge, verdict=verdict.value)
-        return replace(judge, claim=claim)
+def _diverged(summary: Summary, criteria: Criteria) -> Verdict | None:
+    if np.all(summary.reach < _RUNAWAY * criteria.scale):
+        return None
+    far = float(np.max(summary.reach / criteria.scale))
+    finding = f"the iterates went {far:.1e} times `scale` from the start, past {_RUNAWAY:.0e}"
+    return Verdict(Status.DIVERGED, finding)
+
+
+def _infeasible(state: StoppingState, summary: Summary, criteria: Criteria) -> Verdict | None:
+    if not (summary.infeasible and state.best and state.best.excess > criteria.tolerance):
+        return None
+    return Verdict(
+        Status.INFEASIBLE,
+        f"at any penalty the constraints are missed by a relative {state.best.excess:.1e}, "
+        f"above the tolerance of {criteria.tolerance:g}",
+    )
+
+
+def _converged(
+    state: StoppingState, summary: Summary, claim: Mark, now: Mark, criteria: Criteria
+) -> Verdict | None:
+    moved = np.abs(now.iterate - claim.iterate)
+    goal = criteria.goal(state, bool(np.all(moved <= 10 * criteria.tolerance * summary.reach)))
+    stayed = summary.random or claim.merit - now.merit <= goal
+    return _success(state, criteria) if state.gap <= goal and stayed else None
+
+
+def _success(state: StoppingState, criteria: Criteria) -> Verdict:
+    error = min(state.residual, criteria.tolerance)
+    finding = f"the objective's relative error is put at {error:.1e}"
+    within = f"within the tolerance of {criteria.tolerance:g}"
+    return Verdict(Status.CONVERGED, f"{finding}, {within}", criteria.tolerance)
+
+
+def _progressed(state: StoppingState, summary: Summary, now: Mark, criteria: Criteria) -> bool:
+    last, noise = state.progress, summary.findings.noise
+    lower = now.merit < last.merit - max(criteria.goal(state, settled=True), noise)
+    surer = max(summary.gap, noise) < last.gap / 2
+    return lower or surer or criteria.tolerance < now.excess < last.excess / 2
+
+
+def _stalled(
+    state: StoppingState, summary: Summary, now: Mark, criteria: Criteria
+) -> Verdict | None:
+    # Waiting longer would prove nothing from values that are rougher than the goal.
+    rough = summary.findings.noise > criteria.goal(state, settled=True)
+    idle = now.iteration - state.progress.iteration
+    allowed = max(criteria.patience, 0 if rough else state.progress.iteration)
+    if summary.random or idle <= allowed:
+        return None
+    return Verdict(
+        Status.STALLED,
+        f"no progress in {idle} iterations, where {allowed} are allowed, and the relative error "
+        f"may still be {state.residual:.1e}, against a tolerance of {criteria.tolerance:g}",
+    )

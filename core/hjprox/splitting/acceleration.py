@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from hjprox.base.arrays import Array
+from hjprox.base.storing import stored
 
 _MEMORY = 12
 # Keeps the extrapolation bounded where the map is nearly a translation.
@@ -16,6 +17,7 @@ def _empty() -> Array:
     return np.empty(0)
 
 
+@stored("last", "streak")
 @dataclass
 class Momentum:
     """FISTA's extrapolation, restarted when it points uphill (O'Donoghue and Candes, 2015)."""
@@ -30,6 +32,7 @@ class Momentum:
         return image + (self.streak - 1) / (self.streak + 2) * moved
 
 
+@stored("image", "residual", "image_changes", "residual_changes", "gram", "seen")
 @dataclass
 class Anderson:
     """Anderson's extrapolation. One that raises the residual is undone, so none can do harm."""

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from hjprox.base.arrays import Array
+from hjprox.base.storing import stored
 from hjprox.splitting.functions import Piece
 from hjprox.terms.base import Step
 
@@ -26,6 +27,7 @@ class Move(NamedTuple):
     second: Array
 
 
+@stored("x", "u", "y")
 @dataclass(frozen=True)
 class Pairs:
     """A point, and for each piece a point `u` with a subgradient `y` there.

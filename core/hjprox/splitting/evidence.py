@@ -18,6 +18,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from hjprox.base.arrays import Array
 from hjprox.base.linear import LinearMap
+from hjprox.base.storing import stored
 from hjprox.splitting.base import Pairs
 from hjprox.splitting.functions import Piece, objective
 
@@ -27,6 +28,7 @@ _SMALL_ANSWER = 1e-3
 _ABSORBING_STEPS = 40
 
 
+@stored("x", "objective", "violation", "excess", "penalty")
 @dataclass(frozen=True)
 class Point:
     x: Array

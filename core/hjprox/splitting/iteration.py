@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hjprox.base.arrays import Array
+from hjprox.base.storing import stored
 from hjprox.options import Options
 from hjprox.splitting.acceleration import Anderson, Momentum
 from hjprox.splitting.base import Pairs, Role, Splitting
@@ -39,6 +40,19 @@ class Scheme:
     roles: list[Role]
 
 
+@stored(
+    "pairs",
+    "marker",
+    "step",
+    "unit",
+    "z",
+    "count",
+    "marked_at",
+    "checked",
+    "lean",
+    "momentum",
+    "anderson",
+)
 @dataclass
 class SplittingState:
     """Where an iteration stands. With the pieces, it determines every later step."""
@@ -61,7 +75,7 @@ class SplittingState:
     anderson: Anderson = field(default_factory=Anderson)
 
     def afresh(self) -> "SplittingState":
-        """A start for slightly changed pieces. After a long orbit the step changes less often."""
+        """A start for slightly changed pieces. After a long run the step changes less often."""
         count = self.count // 2
         return SplittingState(
             self.pairs, self.pairs, self.step, self.unit, count=count, marked_at=count
@@ -82,68 +96,68 @@ class Iteration:
         pieces: list[Piece],
         options: Options,
         scale: Array,
-        orbit: SplittingState,
+        state: SplittingState,
         steady: bool = False,
     ) -> None:
         self._scheme, self._pieces, self._options = scheme, pieces, options
-        self._steady, self.orbit = steady, orbit
+        self._steady, self.state = steady, state
         # A given step is in the user's units, and is neither scaled nor balanced.
         self.metric = (
             np.ones(len(scale)) if options.step or steady else natural_metric(pieces, scale)
         )
         unit = float(np.exp(np.log(self.metric).mean()))
-        if orbit.unit and orbit.step != 1 and SPLITTINGS[scheme.algorithm].balanced:
-            orbit.step *= orbit.unit / unit
-        orbit.unit = unit
+        if state.unit and state.step != 1 and SPLITTINGS[scheme.algorithm].balanced:
+            state.step *= state.unit / unit
+        state.unit = unit
         self._build()
 
     def _build(self) -> None:
-        options, orbit = self._options, self.orbit
+        options, state = self._options, self.state
         roles = self._scheme.roles
         kind = SPLITTINGS[self._scheme.algorithm]
-        self._splitting = kind(self._pieces, roles, self.metric, options.step or orbit.step)
+        self._splitting = kind(self._pieces, roles, self.metric, options.step or state.step)
         if options.step and isinstance(self._splitting, GradientSplitting):
             self._splitting.fix_step(options.step, options.relaxation or 1.0)
 
     def run(self, steps: int, pause: bool = False) -> Pairs:
         """Make a stride. A `pause` ends within one, and leaves the rest of it as it would be."""
-        orbit, splitting, options = self.orbit, self._splitting, self._options
+        state, splitting, options = self.state, self._splitting, self._options
         weights = splitting.weights()
-        if not orbit.z.size:
-            orbit.z = splitting.start(orbit.pairs)
+        if not state.z.size:
+            state.z = splitting.start(state.pairs)
         relaxation = options.relaxation or (1.0 if self._steady else None)
         # Momentum is safe only up to 1 / L, which a given step may exceed.
         gradual = isinstance(splitting, ProximalGradient) and not options.step
-        accelerator = orbit.momentum if gradual else orbit.anderson
+        accelerator = state.momentum if gradual else state.anderson
         for _ in range(steps):
-            z = orbit.z
+            z = state.z
             move = splitting.move(z)
             if relaxation:
-                orbit.z = z + relaxation * (move.z - z)
+                state.z = z + relaxation * (move.z - z)
             else:
-                orbit.z = accelerator.next(z, move.z, weights)
-        orbit.count += steps
-        orbit.pairs = splitting.pairs(z, move)
+                state.z = accelerator.next(z, move.z, weights)
+        state.count += steps
+        state.pairs = splitting.pairs(z, move)
         if not pause:
-            orbit.checked = orbit.count
+            state.checked = state.count
             if splitting.balanced and not (options.step or self._steady):
                 self._balance()
-        return orbit.pairs
+        return state.pairs
 
     def _balance(self) -> None:
         """Set the step so that the primal and dual sides move alike, as PDLP does."""
-        orbit = self.orbit
-        if orbit.count - orbit.marked_at < max(_FIRST_INTERVAL, _INTERVAL_SHARE * orbit.count):
+        state = self.state
+        if state.count - state.marked_at < max(_FIRST_INTERVAL, _INTERVAL_SHARE * state.count):
             return
-        change = np.sqrt(self._splitting.imbalance(orbit.marker, orbit.pairs))
+        change = np.sqrt(self._splitting.imbalance(state.marker, state.pairs))
         change = float(np.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
-        orbit.marker, orbit.marked_at = orbit.pairs, orbit.count
+        state.marker, state.marked_at = state.pairs, state.count
         worthwhile = max(change, 1 / change) > _SMALLEST_CHANGE
         if (
             worthwhile
-            and orbit.lean * (change - 1) >= 0
-            and 1 / _STEP_RANGE < orbit.step * change < _STEP_RANGE
+            and state.lean * (change - 1) >= 0
+            and 1 / _STEP_RANGE < state.step * change < _STEP_RANGE
         ):
-            orbit.step *= change
-            orbit.z, orbit.anderson = np.empty(0), Anderson()
+            state.step *= change
+            state.z, state.anderson = np.empty(0), Anderson()
             self._build()

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjprox.base.arrays import Array
+from hjprox.base.storing import stored
 from hjprox.models.bundle.convexity import Chords
 from hjprox.models.bundle.surrogate import Surrogate
 from hjprox.sampling.curvature import dots
@@ -19,6 +20,28 @@ from hjprox.sampling.stencils import Measured
 EPSILON = float(np.finfo(float).eps)
 
 
+@stored(
+    "surrogate",
+    "noise",
+    "random",
+    "warm",
+    "blur",
+    "troubled",
+    "failing",
+    "lessons",
+    "quiet_until",
+    "averaged",
+    "drift",
+    "last_step",
+    "suspect",
+    "convex",
+    "nonconvex",
+    "varied",
+    "spent",
+    "stake",
+    "price",
+    "rises",
+)
 @dataclass(frozen=True)
 class Belief:
     """It is part of the checkpoint."""

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjprox.base.arrays import Array
+from hjprox.base.storing import stored
 from hjprox.models.bundle.surrogate import Surrogate
 from hjprox.sampling.curvature import diagonal, energies
 from hjprox.sampling.stencils import Cut
@@ -22,6 +23,7 @@ _MOST_DOUBT = 0.25
 _DOUBT_FADE = 0.8
 
 
+@stored("points", "ceilings")
 @dataclass(frozen=True)
 class Chords:
     """Points between two known ones, `(count, blocks, size)`, and the chords' heights there."""

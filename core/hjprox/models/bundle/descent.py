@@ -34,7 +34,7 @@ _DISAGREEMENT = 0.1
 
 @dataclass(frozen=True)
 class Descent:
-    orbit: SplittingState
+    splitting: SplittingState
     """It keeps its governing point only if no descent was found, and the search is to go on."""
     beliefs: list[Belief]
     """Each with the mix of cuts that it has at the minimum."""
@@ -75,8 +75,8 @@ def descend(
         for (place, site), belief in zip(setup.sites.items(), beliefs, strict=True)
     }
     pieces = [Piece(p.map, models.get(place, p.function)) for place, p in enumerate(setup.pieces)]
-    orbit, finished = copy.deepcopy(last), False
-    iteration = Iteration(setup.layout.scheme, pieces, setup.options, setup.scale, orbit)
+    splitting, finished = copy.deepcopy(last), False
+    iteration = Iteration(setup.layout.scheme, pieces, setup.options, setup.scale, splitting)
     levels = sum(belief.price * float(belief.surrogate.level.sum()) for belief in beliefs)
     here = evidence.measure(setup.pieces, last.pairs.y, anchor.x, setup.scale).merit + levels
     reach = evidence.reach(anchor.x, setup.start, setup.scale, setup.scale**2)
@@ -97,7 +97,7 @@ def descend(
         # Near the end the splitting's own residual must leave room for the evidence, and a
         # shorter step would raise it.
         left = scales.cost(slope, 0) if promised < NEAR_END * goal else 0.0
-        orbit.lean = int(NEAR_END * left > error)
+        splitting.lean = int(NEAR_END * left > error)
         lacking = finished and promised < goal < 2 * left
         if finished and not (lacking and goal < 2 * scales.absorbed(pairs, point.x, slope, 0)):
             break
@@ -109,8 +109,8 @@ def descend(
         replace(belief, surrogate=replace(belief.surrogate, weights=model.weights))
         for belief, model in zip(beliefs, models.values(), strict=True)
     ]
-    orbit = orbit.afresh() if finished or best.merit < here else orbit
-    return Descent(orbit, beliefs, best.x, here - best.merit, gap, slopes, reach)
+    splitting = splitting.afresh() if finished or best.merit < here else splitting
+    return Descent(splitting, beliefs, best.x, here - best.merit, gap, slopes, reach)
 
 
 def _gap(scales: _Scales, pairs: Pairs, anchor: Array, error: float) -> tuple[float, Array]:

@@ -14,7 +14,8 @@ from hjprox.planning.costs import REPEATS, stencil_count
 from hjprox.planning.sampled import SampledTerm
 from hjprox.sampling import stencils
 from hjprox.sampling.curvature import diagonal, dots, inverse, times
-from hjprox.sampling.stencils import Measured, Sampling, together, values_at
+from hjprox.sampling.rounds import Sampling, together, values_at
+from hjprox.sampling.stencils import Measured
 
 OFFSET = 1e-2
 """A cold batch is centred this share of the step away from the prox, which is often on a kink."""

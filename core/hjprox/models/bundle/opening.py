@@ -12,7 +12,8 @@ from hjprox.planning.costs import FIRST_REPEATS
 from hjprox.planning.sampled import SampledTerm
 from hjprox.sampling import stencils
 from hjprox.sampling.curvature import from_diagonal, times
-from hjprox.sampling.stencils import Cut, Sampling
+from hjprox.sampling.rounds import Sampling
+from hjprox.sampling.stencils import Cut
 
 # The widths of a first cold and a first warm batch, as shares of the scale.
 _COLD_WIDTH = 0.1

@@ -10,10 +10,10 @@ import numpy as np
 
 from hjprox.base.arrays import Array
 from hjprox.models.bundle.belief import Belief
+from hjprox.models.interface import Turn
 from hjprox.planning.sampled import SampledTerm
 from hjprox.planning.setup import Setup
 from hjprox.sampling import curvature as bend
-from hjprox.solving.method import Turn
 from hjprox.splitting import evidence
 
 # A probe goes far enough to gain this many goals if its slope held, but at most this many reaches.

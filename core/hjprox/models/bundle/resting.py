@@ -14,7 +14,8 @@ from hjprox.models.bundle.belief import Batch, Belief, Settled
 from hjprox.models.bundle.surrogate import Surrogate
 from hjprox.planning.sampled import SampledTerm
 from hjprox.sampling.gate import Order
-from hjprox.sampling.stencils import Cut, Sampling
+from hjprox.sampling.rounds import Sampling
+from hjprox.sampling.stencils import Cut
 
 # An unknown may be held only by a wrong guess. So all are sampled once the decrease at stake has
 # fallen to this share, or once that adds no more than the second share to the samples taken since.

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjprox.base.arrays import Array
+from hjprox.base.storing import stored
 from hjprox.models.bundle.mixing import Mixer
 from hjprox.planning.sampled import BlockIndex
 from hjprox.sampling.curvature import diagonal, dots, energies, inverse, plus_diagonal, times
@@ -29,6 +30,19 @@ def cut_capacity(blocks: int, size: int) -> int:
     return min(max(2 * size + 2, _FEWEST_CUTS_FOR_ONE_BLOCK if blocks == 1 else 0), _MOST_CUTS)
 
 
+@stored(
+    "anchor",
+    "level",
+    "curvature",
+    "points",
+    "values",
+    "slopes",
+    "fuzz",
+    "owed",
+    "weights",
+    "idle",
+    "doubt",
+)
 @dataclass(frozen=True)
 class Surrogate:
     anchor: Array
