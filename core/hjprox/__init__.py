@@ -4,7 +4,7 @@ from hjprox import display as _display  # noqa: F401 (it registers how reports s
 from hjprox.errors import BlackBoxError, ProblemError
 from hjprox.operators import Convolution, Difference, ImageGradient, Mask
 from hjprox.options import Options
-from hjprox.problem import Problem
+from hjprox.problem import Parameter, Problem
 from hjprox.result import Plan, Progress, Result, Status
 from hjprox.single import prox
 from hjprox.solver import solve
@@ -21,6 +21,7 @@ from hjprox.terms.sets import (
     NonNegative,
     Simplex,
 )
+from hjprox.terms.simulator import Simulator
 
 __all__ = [
     "L1",
@@ -47,6 +48,7 @@ __all__ = [
     "NonNegative",
     "Nuclear",
     "Options",
+    "Parameter",
     "Plan",
     "Problem",
     "ProblemError",
@@ -55,6 +57,7 @@ __all__ = [
     "Quantile",
     "Result",
     "Simplex",
+    "Simulator",
     "Status",
     "TotalVariation",
     "prox",

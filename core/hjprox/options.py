@@ -1,10 +1,10 @@
 """The options of a run: the same for `solve`, `submit` and JSON."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from hjprox.base.arrays import FiniteArray
+from hjprox.base.arrays import FiniteArray, MeasuredArray
 from hjprox.base.schema import Model
 from hjprox.result import Result
 
@@ -20,11 +20,13 @@ class WarmStart(Model):
     """What an earlier result hands on. A `Result` is accepted in its place."""
 
     x: FiniteArray
+    learned: dict[str, MeasuredArray] = Field(default_factory=dict)
+    """The result's field of that name. What doesn't fit the new problem is passed over."""
 
     @model_validator(mode="wrap")
     @classmethod
     def _from_result(cls, data: Any, handler: Any) -> Any:
-        return handler({"x": data.x} if isinstance(data, Result) else data)
+        return handler({"x": data.x, "learned": data.learned} if isinstance(data, Result) else data)
 
 
 class Options(Model):
@@ -32,8 +34,15 @@ class Options(Model):
     """The splitting. `auto` fits any number of terms."""
     estimator: Estimator = "adaptive"
     """How HJ-Prox is estimated. `paper` is the published estimator, kept for comparison."""
-    samples: _Count | None = None
-    """Evaluations of each sampled term in one batch. Chosen batch by batch if left out."""
+    samples: _Count | Literal["auto"] | None = None
+    """Evaluations of each sampled term in one batch. Chosen batch by batch if left out.
+
+    `auto` is replaced, when the run starts, by the number of workers.
+    """
+    starts: Annotated[int, Field(gt=0, le=10_000)] = 1
+    """Searches from different points, which share the batches and the budget."""
+    draws: Annotated[int, Field(gt=1, le=1_000_000)] | None = None
+    """How many draws from the posterior to make, once the fit has converged."""
     step: Positive | None = None
     """A fixed step size. Chosen and balanced during the run if left out."""
     relaxation: Annotated[float, Field(gt=0, lt=2)] | None = None
@@ -64,3 +73,12 @@ class Options(Model):
         if "tolerance" not in data:
             return {"adapt_tolerance": True} | data
         return data if data["tolerance"] == TOLERANCE else data | {"adapt_tolerance": False}
+
+    @property
+    def batch(self) -> int | None:
+        """`samples` as a count, if it is one yet."""
+        return None if self.samples == "auto" else self.samples
+
+    def sized_for(self, workers: int) -> Self:
+        """These options, with `samples="auto"` settled for a pool of this size."""
+        return self.model_copy(update={"samples": workers}) if self.samples == "auto" else self

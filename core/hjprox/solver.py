@@ -30,6 +30,8 @@ def solve(
     if not isinstance(problem, Problem):
         raise TypeError("solve takes a Problem, as in hj.Problem(shape=3, terms=[hj.BlackBox(f)])")
     settings = Options(**options)
+    if settings.samples == "auto":
+        settings = settings.sized_for(getattr(evaluator, "workers", 1))
     with ExitStack() as stack:
         run = Run(problem, settings, evaluator or stack.enter_context(LocalEvaluator()))
         watchers = [callback] if callback else []

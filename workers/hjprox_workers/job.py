@@ -7,7 +7,7 @@ from queue import Empty
 from typing import Self
 
 from hjprox.evaluation.protocol import Outcome, Slice
-from hjprox.terms.black_box import BlackBox
+from hjprox.terms.simulator import Costly
 from hjprox_workers.errors import Cancelled
 from hjprox_workers.scheduler import Scheduler
 from hjprox_workers.work import Batch, Delivery, Job, Lane, Shipment
@@ -23,7 +23,7 @@ class JobEvaluator:
         self,
         name: str,
         scheduler: Scheduler,
-        ship: Callable[[BlackBox], Shipment],
+        ship: Callable[[Costly], Shipment],
         check_alive: Callable[[], None],
     ) -> None:
         self._job = Job(name)

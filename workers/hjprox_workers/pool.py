@@ -12,7 +12,7 @@ from typing import Self
 from hjprox.errors import BlackBoxError
 from hjprox.evaluation.isolation import pack
 from hjprox.evaluation.loading import python_mismatch
-from hjprox.terms.black_box import BlackBox
+from hjprox.terms.simulator import Costly
 from hjprox_workers.connection import Connection
 from hjprox_workers.errors import PoolLost
 from hjprox_workers.job import JobEvaluator
@@ -112,7 +112,7 @@ class Pool:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _ship(self, box: BlackBox) -> Shipment:
+    def _ship(self, box: Costly) -> Shipment:
         import ray
 
         if mismatch := python_mismatch(box):

@@ -10,7 +10,7 @@ from typing import Any
 
 from hjprox.evaluation.protocol import Outcome, Slice
 from hjprox.evaluation.runner import Setting
-from hjprox.terms.black_box import BlackBox
+from hjprox.terms.simulator import Costly
 from hjprox_workers.placement import Needs
 
 # Less work than this isn't worth a second trip to a worker, which costs about as much.
@@ -47,7 +47,7 @@ class Setbacks:
 class Shipment:
     """One job's black box, pickled once and kept in Ray's object store."""
 
-    box: BlackBox
+    box: Costly
     setting: Setting
     payload: Any
     needs: Needs

@@ -11,6 +11,9 @@ import numpy as np
 from hjprox.result import Progress, Result
 from hjprox_client.files.errors import FileError, blaming
 
+_NESTED = {"history", "plan", "failures", "learned", "parameters", "estimates", "outputs"}
+_NESTED |= {"comparisons", "uncertainty", "minima"}
+
 
 def _as_json(result: Result) -> bytes:
     return result.model_dump_json().encode() + b"\n"
@@ -23,7 +26,7 @@ def _as_csv(result: Result) -> bytes:
 
 
 def _as_npz(result: Result) -> bytes:
-    arrays: dict[str, Any] = result.model_dump(exclude={"history", "plan", "failures"})
+    arrays: dict[str, Any] = result.model_dump(exclude=_NESTED)
     arrays["status"] = result.status.value
     arrays["warnings"] = np.array(result.warnings, dtype=str)
     arrays["plan"] = result.plan.model_dump_json()

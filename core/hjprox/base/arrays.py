@@ -95,11 +95,11 @@ def _holds_text(value: Any) -> bool:
 
 def finite_array(value: Any) -> Array:
     array = real_array(value)
-    _refuse(~np.isfinite(array), "is NaN, infinite or missing")
+    refuse_entries(~np.isfinite(array), "is NaN, infinite or missing")
     return array
 
 
-def _refuse(bad: NDArray[np.bool_], complaint: str) -> None:
+def refuse_entries(bad: NDArray[np.bool_], complaint: str) -> None:
     if bad.any():
         index = [int(i) for i in np.unravel_index(bad.argmax(), bad.shape)]
         raise ValueError(f"entry {index} {complaint}" if index else f"the value {complaint}")
@@ -116,8 +116,8 @@ def _validate_measured(value: Any, info: ValidationInfo) -> Array:
 def _bound_validator(unbounded: float) -> PlainValidator:
     def validate(value: Any, info: ValidationInfo) -> Array:
         array = real_array(resolve_upload(value, info), null=unbounded)
-        _refuse(np.isnan(array), "is NaN")
-        _refuse(array == -unbounded, f"is {-unbounded}, which nothing can satisfy")
+        refuse_entries(np.isnan(array), "is NaN")
+        refuse_entries(array == -unbounded, f"is {-unbounded}, which nothing can satisfy")
         return array
 
     return PlainValidator(validate)

@@ -35,6 +35,9 @@ class Lasting(BaseModel):
         for name, field in type(self).model_fields.items():
             if name not in state["__dict__"]:
                 state["__dict__"][name] = field.get_default(call_default_factory=True)
+        if private := type(self).__private_attributes__:
+            defaults = {name: attribute.default for name, attribute in private.items()}
+            state["__pydantic_private__"] = defaults | (state["__pydantic_private__"] or {})
         super().__setstate__(state)
 
 

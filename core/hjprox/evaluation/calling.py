@@ -1,8 +1,7 @@
 """Calling a loaded black box, and reading what it returns. The same in process and on Ray."""
 
 import math
-import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from time import perf_counter
 from typing import Any
 
@@ -10,8 +9,10 @@ import numpy as np
 
 from hjprox.base.arrays import Array, Shape
 from hjprox.evaluation.loading import describe_exception
-from hjprox.evaluation.protocol import Outcome
-from hjprox.terms.black_box import BlackBox
+from hjprox.evaluation.outputs import read_jacobian, read_outputs
+from hjprox.evaluation.protocol import Outcome, OutputShapes
+from hjprox.evaluation.returned import CallFailed, alike, by_name, real
+from hjprox.terms.simulator import Costly, Simulator
 
 _BATCH_ADVICE = (
     "\nAll {count} points of this batched call count as failed. "
@@ -19,14 +20,10 @@ _BATCH_ADVICE = (
 )
 
 
-class CallFailed(Exception):
-    """A call gave no usable value. The message says it all, so no traceback is shown."""
-
-
 class Caller:
     def __init__(
         self,
-        box: BlackBox,
+        box: Costly,
         function: Callable[..., Any],
         gradient: Callable[..., Any] | None,
     ) -> None:
@@ -34,13 +31,19 @@ class Caller:
         self._gradient = gradient
         self._batched = box.batched
         self._block_size = box.block_size
+        self._names = box.names
+        self._simulates = isinstance(box, Simulator)
 
     def call(self, points: Array, with_gradient: bool) -> Outcome:
         """Evaluate one slice. Whatever goes wrong, short of Ctrl-C, is part of the outcome."""
         started = perf_counter()
         try:
-            values = self._values(points)
-            gradients = self._gradients(points, values) if with_gradient else None
+            if self._simulates:
+                values, shapes = self._outputs(points)
+                gradients = self._jacobians(points, values, shapes) if with_gradient else None
+            else:
+                values, shapes = self._values(points), ()
+                gradients = self._gradients(points, values) if with_gradient else None
         except CallFailed as error:
             report = str(error)
         except (Exception, SystemExit) as error:
@@ -48,26 +51,41 @@ class Caller:
             if len(points) > 1:
                 report += _BATCH_ADVICE.format(count=len(points))
         else:
-            return Outcome(values, perf_counter() - started, {}, gradients)
+            return Outcome(values, perf_counter() - started, {}, gradients, shapes)
         seconds = perf_counter() - started
         return failed_outcome(points, self._block_size, with_gradient, seconds, report)
 
-    def _argument(self, points: Array) -> Array:
-        copy: Array = points.copy() if self._batched else points[0, ...].copy()
-        return copy
+    def _shape(self, points: Array) -> Shape:
+        return points.shape if self._batched else points.shape[1:]
+
+    def _argument(self, points: Array) -> Any:
+        if self._names is None:
+            return points.copy() if self._batched else points[0, ...].copy()
+        entries = points.T.copy() if self._batched else points[0].tolist()
+        return dict(zip(self._names, entries, strict=True))
+
+    def _outputs(self, points: Array) -> tuple[Array, OutputShapes]:
+        return read_outputs(self._function(self._argument(points)), len(points), self._batched)
+
+    def _jacobians(self, points: Array, values: Array, shapes: OutputShapes) -> Array:
+        assert self._gradient is not None
+        if not np.isfinite(values).any():
+            return np.full((*values.shape, points[0].size), np.nan)
+        returned, lead = self._gradient(self._argument(points)), points.shape[: self._batched]
+        return read_jacobian(returned, shapes, lead, points.shape[1:], self._names)
 
     def _values(self, points: Array) -> Array:
         returned = self._function(self._argument(points))
         count, blocks = len(points), count_blocks(points, self._block_size)
         if isinstance(returned, float) and count == blocks == 1:
             return np.array(returned, ndmin=2)
-        values = _real(returned, "function")
+        values = real(returned, "function")
         expected = ((count,) if self._batched else ()) + ((blocks,) if self._block_size else ())
-        entrywise = self._block_size == 1 and _alike(values.shape, points.shape)
-        if not (entrywise or _alike(values.shape, expected)):
+        entrywise = self._block_size == 1 and alike(values.shape, points.shape)
+        if not (entrywise or alike(values.shape, expected)):
             raise CallFailed(
                 f"the function returned shape {values.shape} for an argument of shape "
-                f"{self._argument(points).shape}; expected shape {expected}"
+                f"{self._shape(points)}; expected shape {expected}"
                 + ("" if expected else ", a single number")
             )
         return values.reshape(count, blocks)
@@ -77,10 +95,11 @@ class Caller:
             raise CallFailed("a gradient was asked for, but the black box has none")
         if not np.isfinite(values).all(axis=1).any():
             return np.full(points.shape, np.nan)
-        argument = self._argument(points)
-        expected = argument.shape
-        gradients = _real(self._gradient(argument), "gradient")
-        if not _alike(gradients.shape, expected):
+        returned, expected = self._gradient(self._argument(points)), self._shape(points)
+        if self._names and isinstance(returned, Mapping):
+            returned = by_name(returned, self._names, expected[:-1], "gradient")
+        gradients = real(returned, "gradient")
+        if not alike(gradients.shape, expected):
             raise CallFailed(
                 f"the gradient returned shape {gradients.shape}; expected shape {expected}"
             )
@@ -101,22 +120,3 @@ def failed_outcome(
         errors=dict.fromkeys(range(len(points)), report),
         gradients=np.full(points.shape, np.nan) if with_gradient else None,
     )
-
-
-def _alike(have: Shape, want: Shape) -> bool:
-    return have == want or [n for n in have if n != 1] == [n for n in want if n != 1]
-
-
-def _real(returned: Any, what: str) -> Array:
-    """A float64 copy, since the function may use its own buffer again."""
-    try:
-        if isinstance(returned, np.ma.MaskedArray):
-            returned = np.ma.filled(returned.astype(np.float64), np.nan)
-        raw = np.asarray(returned)
-        if raw.dtype.kind in "biuf":
-            return raw.astype(np.float64, order="C")
-        if raw.dtype == object and all(hasattr(entry, "__float__") for entry in raw.flat):
-            return np.array([float(entry) for entry in raw.flat]).reshape(raw.shape)
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise CallFailed(f"the {what} returned {reprlib.repr(returned)}; expected real numbers")

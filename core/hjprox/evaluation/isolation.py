@@ -24,7 +24,7 @@ from hjprox.evaluation.program import CRASH_ATTEMPTS
 from hjprox.evaluation.protocol import Outcome
 from hjprox.evaluation.runner import Setting, call_in_turn
 from hjprox.evaluation.threads import thread_count
-from hjprox.terms.black_box import BlackBox
+from hjprox.terms.simulator import Costly
 
 # Killing takes milliseconds, unless a process is stuck in the kernel, as on a dead file server.
 _KILL_SECONDS = 10.0
@@ -43,7 +43,7 @@ class _Ended(Exception):
 
 
 def pack(
-    box: BlackBox, objectives: Path | None = None, import_path: Sequence[str] = ()
+    box: Costly, objectives: Path | None = None, import_path: Sequence[str] = ()
 ) -> tuple[Setting, bytes]:
     """All that another process needs to hold `box`."""
     try:

@@ -13,14 +13,14 @@ from pathlib import Path
 from typing import Any
 
 from hjprox.errors import BlackBoxError
-from hjprox.terms.black_box import BlackBox
 from hjprox.terms.code import PYTHON_VERSION, Pickled
+from hjprox.terms.simulator import Costly
 
 # Enough for any traceback worth reading, and small enough to store for every failed point.
 REPORT_CHARACTERS = 4000
 
 
-def python_mismatch(box: BlackBox) -> str | None:
+def python_mismatch(box: Costly) -> str | None:
     """Why this Python can't load what `box` holds pickled, if it can't. Unpickles nothing."""
     for part in (box.function, box.gradient, *box.params.values()):
         if isinstance(part, Pickled) and part.python != PYTHON_VERSION:
@@ -33,7 +33,7 @@ def python_mismatch(box: BlackBox) -> str | None:
     return None
 
 
-def load_functions(box: BlackBox, objectives: Path | None) -> tuple[Any, Callable[..., Any] | None]:
+def load_functions(box: Costly, objectives: Path | None) -> tuple[Any, Callable[..., Any] | None]:
     """The function (none for a command) and the gradient, set up so that each takes a point."""
     if mismatch := python_mismatch(box):
         raise BlackBoxError(mismatch)

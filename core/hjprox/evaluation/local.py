@@ -11,7 +11,7 @@ from hjprox.evaluation.isolation import IsolatedBox, pack
 from hjprox.evaluation.loading import load_functions
 from hjprox.evaluation.protocol import Outcome, Slice
 from hjprox.evaluation.threads import limit_threads, thread_count
-from hjprox.terms.black_box import BlackBox
+from hjprox.terms.simulator import Costly
 
 
 class LocalEvaluator:
@@ -25,7 +25,7 @@ class LocalEvaluator:
     def __init__(self, objectives: Path | None = None) -> None:
         self._objectives = objectives.absolute() if objectives else None
         self._fork_server = ForkServer()
-        self._loaded: dict[int, tuple[BlackBox, Caller | IsolatedBox]] = {}
+        self._loaded: dict[int, tuple[Costly, Caller | IsolatedBox]] = {}
 
     def evaluate(self, slices: Sequence[Slice]) -> Iterator[tuple[int, Outcome]]:
         for term, indices in groupby(range(len(slices)), lambda index: slices[index].term):
@@ -37,14 +37,14 @@ class LocalEvaluator:
                     piece = slices[index]
                     yield index, call(piece.points, piece.with_gradient)
 
-    def _load(self, term: int, box: BlackBox) -> Caller | IsolatedBox:
+    def _load(self, term: int, box: Costly) -> Caller | IsolatedBox:
         if term in self._loaded and self._loaded[term][0] is not box:
             self._unload(term)
         if term not in self._loaded:
             self._loaded[term] = box, self._hold(box)
         return self._loaded[term][1]
 
-    def _hold(self, box: BlackBox) -> Caller | IsolatedBox:
+    def _hold(self, box: Costly) -> Caller | IsolatedBox:
         named = isinstance(box.function, str) or isinstance(box.gradient, str)
         if box.command or box.timeout or (named and self._objectives):
             return IsolatedBox(self._fork_server, *pack(box, self._objectives))

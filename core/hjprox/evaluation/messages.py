@@ -3,6 +3,7 @@
 Pickling an array costs more than evaluating a cheap function, so numbers travel as bytes.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple, Self
@@ -10,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from hjprox.base.arrays import Array, Shape
-from hjprox.evaluation.protocol import Outcome
+from hjprox.evaluation.protocol import Outcome, OutputShapes
 
 
 class Request(NamedTuple):
@@ -35,34 +36,31 @@ class Request(NamedTuple):
 class Reply(NamedTuple):
     """The outcomes of a request's first slices: at least one, and not always all."""
 
-    values: bytes
-    blocks: int
-    gradients: bytes
-    shape: Shape
-    """That of one gradient."""
-    details: list[tuple[int, float, dict[int, str]]]
-    """The count, the seconds and the errors of each slice."""
+    numbers: bytes
+    """Each slice's values, followed by its gradients."""
+    details: list[tuple[Shape, float, dict[int, str], Shape | None, OutputShapes]]
+    """The fields of each slice's outcome, with shapes in place of arrays."""
 
     @classmethod
     def of(cls, outcomes: Sequence[Outcome]) -> Self:
-        gradients = [each.gradients for each in outcomes if each.gradients is not None]
-        return cls(
-            _joined([each.values for each in outcomes]),
-            outcomes[0].values.shape[1],
-            _joined(gradients),
-            gradients[0].shape[1:] if gradients else (),
-            [(len(each.values), each.seconds, each.errors) for each in outcomes],
-        )
+        arrays, details = [], []
+        for each in outcomes:
+            slopes = None if each.gradients is None else each.gradients.shape
+            arrays += [each.values] if each.gradients is None else [each.values, each.gradients]
+            details.append((each.values.shape, each.seconds, each.errors, slopes, each.shapes))
+        return cls(_joined(arrays), details)
 
     def outcomes(self) -> Iterator[Outcome]:
-        values = np.frombuffer(bytearray(self.values)).reshape(-1, self.blocks)
-        slopes = np.frombuffer(bytearray(self.gradients)).reshape(-1, *self.shape)
-        start = 0
-        for count, seconds, errors in self.details:
-            rows = slice(start, start + count)
-            yield Outcome(values[rows], seconds, errors, slopes[rows] if self.gradients else None)
-            start += count
+        numbers, start = np.frombuffer(bytearray(self.numbers)), 0
+
+        def take(shape: Shape) -> Array:
+            nonlocal start
+            start += (size := math.prod(shape))
+            return numbers[start - size : start].reshape(shape)
+
+        for shape, seconds, errors, slopes, shapes in self.details:
+            yield Outcome(take(shape), seconds, errors, take(slopes) if slopes else None, shapes)
 
 
 def _joined(arrays: Sequence[Array]) -> bytes:
-    return np.concatenate(arrays, dtype=np.float64).tobytes() if arrays else b""
+    return np.concatenate(arrays, axis=None, dtype=np.float64).tobytes() if arrays else b""

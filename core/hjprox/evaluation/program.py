@@ -16,9 +16,10 @@ import numpy as np
 
 from hjprox.base.arrays import Array
 from hjprox.errors import BlackBoxError
-from hjprox.evaluation.calling import CallFailed, count_blocks
+from hjprox.evaluation.calling import count_blocks
 from hjprox.evaluation.loading import REPORT_CHARACTERS
-from hjprox.terms.black_box import BlackBox
+from hjprox.evaluation.returned import CallFailed
+from hjprox.terms.simulator import Costly
 
 # A process may be killed by something other than its point, so a death is believed only when
 # it has happened this many times.
@@ -36,7 +37,7 @@ _NUMBER = re.compile(
 
 class Program:
     def __init__(
-        self, box: BlackBox, command: list[str], objectives: Path | None, errors: Path
+        self, box: Costly, command: list[str], objectives: Path | None, errors: Path
     ) -> None:
         """Each call's standard error goes to `errors`, and its scratch folder beside that."""
         self._homes = [home for home in (objectives, Path.cwd()) if home]

@@ -4,8 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from hjprox.base.arrays import Array
-from hjprox.terms.black_box import BlackBox
+from hjprox.base.arrays import Array, Shape
+from hjprox.terms.simulator import Costly
+
+OutputShapes = tuple[tuple[str, Shape], ...]
+"""A simulator's outputs, in the order in which they lie in a row of values."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,8 +20,8 @@ class Slice:
     """
 
     term: int
-    """The black box's index in the problem's terms."""
-    box: BlackBox
+    """The black box's index in the problem's terms, or that of the simulator's first reader."""
+    box: Costly
     """The same object for the whole run, so that it can be loaded once."""
     serial: int
     """Evaluations made before this slice's first. A replayed run repeats serials and points."""
@@ -32,13 +35,18 @@ class Outcome:
     """What became of one slice."""
 
     values: Array
-    """Shape `(count, blocks)`, as returned, with no weight. NaN where there was no value."""
+    """Shape `(count, blocks)`, as returned, with no weight. NaN where there was no value.
+
+    A simulator's row holds its outputs end to end, or one NaN if the call failed.
+    """
     seconds: float
     """The duration of the whole call."""
     errors: dict[int, str] = field(default_factory=dict)
     """For each row that raised, crashed, timed out or had the wrong shape: what happened."""
     gradients: Array | None = None
-    """The shape of the points, if the slice asked for them."""
+    """If the slice asked: the shape of the points, or `(count, outputs, unknowns)`."""
+    shapes: OutputShapes = ()
+    """From a simulator whose call worked."""
 
 
 class Evaluator(Protocol):

@@ -21,7 +21,7 @@ from hjprox.evaluation.messages import Reply, Request
 from hjprox.evaluation.program import Program
 from hjprox.evaluation.protocol import Outcome
 from hjprox.evaluation.threads import limit_threads, thread_variables
-from hjprox.terms.black_box import BlackBox
+from hjprox.terms.simulator import Costly
 
 # Slices that turn out slower than expected are handed back after this long, so that finished
 # work is reported soon and idle workers can take the rest.
@@ -74,7 +74,7 @@ def call_in_turn(request: Request, call: Callable[[Array, bool], Outcome]) -> It
 
 def _load(payload: bytes, setting: Setting, folder: Path) -> Caller:
     try:
-        box: BlackBox = pickle.loads(payload)
+        box: Costly = pickle.loads(payload)
     except Exception as error:
         raise load_failure(error) from error
     function, gradient = load_functions(box, setting.objectives)

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from threadpoolctl import ThreadpoolController
 
-from hjprox.terms.black_box import BlackBox
+from hjprox.terms.simulator import Costly
 
 _VARIABLES = (
     "BLIS_NUM_THREADS",
@@ -17,7 +17,7 @@ _VARIABLES = (
 )
 
 
-def thread_count(box: BlackBox) -> int:
+def thread_count(box: Costly) -> int:
     return max(1, int(box.resources.get("CPU", 1)))
 
 

@@ -1,7 +1,7 @@
 """What the loop asks of a model, and what an iteration tells the stopping tests.
 
 A model stands in for the costly terms, so that the objective can be minimised with no evaluation.
-A new kind of model is one subclass of `Model`, chosen in `solving/driver.py`.
+A new kind of model is one subclass of `Model`, chosen in `solving/choice.py`.
 """
 
 from abc import ABC, abstractmethod
@@ -65,6 +65,8 @@ class Findings:
     """The error in the objective's values. A smaller change is no progress."""
     delta: float = np.nan
     effective_samples: float = np.nan
+    samples: int | None = None
+    """The size of one HJ-Prox call's batch, if that is not all that the iteration evaluated."""
     refuted: bool = False
     """Earlier evidence was found to be false."""
 

@@ -23,10 +23,10 @@ def _costs(problem: Problem, options: Options, slot: Slot) -> tuple[int, int]:
     box = term if isinstance(term, BlackBox) else None
     gradient, noisy = bool(box and box.gradient), bool(box and box.noisy)
     if options.estimator == "paper":
-        usual = first = (options.samples or PAPER_SAMPLES) + 1
+        usual = first = (options.batch or PAPER_SAMPLES) + 1
     else:
         size = block_shape(term, problem.shape)[1]
-        usual = usual_size(size, gradient, noisy, options.samples)
+        usual = usual_size(size, gradient, noisy, options.batch)
         first = first_size(size, bool(box), gradient, noisy)
     return usual, first + noisy * FEWEST_FRESH
 

@@ -10,7 +10,7 @@ from hjprox.options import Options
 from hjprox.planning.feasibility import approach
 from hjprox.planning.layout import Layout, Slot
 from hjprox.planning.sampled import SampledTerm
-from hjprox.problem import Problem
+from hjprox.problem import Problem, given_start
 from hjprox.splitting.functions import BoundTerm, Clipped, Piece, Zero
 from hjprox.terms.base import KnownTerm
 from hjprox.terms.black_box import BlackBox
@@ -45,7 +45,7 @@ class Setup:
 
 def starting_point(problem: Problem, options: Options) -> Array:
     if options.warm_start is None:
-        return np.zeros(()) if problem.x0 is None else problem.x0
+        return given_start(problem)
     try:
         check_fits("warm_start", options.warm_start.x, problem.shape)
     except ShapeError as error:

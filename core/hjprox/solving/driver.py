@@ -4,37 +4,41 @@ import copy
 import secrets
 import time
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from hjprox.errors import BlackBoxError
 from hjprox.evaluation.protocol import Evaluator
 from hjprox.evaluation.threads import limit_threads
-from hjprox.models.bundle.model import BundleModel
 from hjprox.models.interface import Summary, Turn
 from hjprox.options import Options
 from hjprox.planning.layout import make_layout
 from hjprox.planning.plan import describe
-from hjprox.planning.setup import Setup, make_setup
+from hjprox.planning.setup import make_setup
 from hjprox.problem import Problem
 from hjprox.result import Failure, Progress, Result, Status
 from hjprox.sampling.gate import Gate, OutOfBudget, Tally
 from hjprox.solving.checkpoint import Checkpoint, CheckpointError, RunState, pack, unpack
-from hjprox.solving.exact import ExactMethod
-from hjprox.solving.loop import ModelMethod
-from hjprox.solving.method import Method
-from hjprox.solving.published import PublishedMethod
+from hjprox.solving.choice import choose_method
 from hjprox.solving.stopping import ADVICE, Criteria, StoppingState, assess, worded
 from hjprox.splitting import evidence
 from hjprox.splitting.evidence import Point
 from hjprox.splitting.iteration import cold_pairs
 
-_COLUMNS = ("iteration", "evaluations", "objective", "residual", "delta", "effective_samples")
+_COLUMNS = (
+    "iteration",
+    "evaluations",
+    "objective",
+    "residual",
+    "delta",
+    "effective_samples",
+    "samples",
+)
 
 
 def _progress(*row: float) -> Progress:
-    return Progress.model_validate(dict(zip(_COLUMNS, row, strict=True)))
+    """A row of format 1 is shorter, and the rest take their defaults."""
+    return Progress.model_validate(dict(zip(_COLUMNS, row, strict=False)))
 
 
 @dataclass(frozen=True)
@@ -43,14 +47,6 @@ class _Ending:
     message: str
     point: Point | None
     standard_error: float = 0.0
-
-
-def _choose_method(setup: Setup, gate: Gate) -> Method[Any]:
-    if not setup.sites:
-        return ExactMethod(setup, gate)
-    if setup.options.estimator == "paper":
-        return PublishedMethod(setup, gate)
-    return ModelMethod(BundleModel(setup), gate)
 
 
 class Run:
@@ -72,7 +68,7 @@ class Run:
         with limit_threads(1):
             self._setup = setup = make_setup(problem, options, layout)
         self._gate = Gate(evaluator, Tally(), options.max_evaluations)
-        self._method = method = _choose_method(setup, self._gate)
+        self._method = method = choose_method(setup, self._gate)
         if checkpoint is None:
             seed = secrets.randbelow(2**32) if options.seed is None else options.seed
             self._state, self._memory = RunState(seed, len(setup.start)), method.state_type()
@@ -149,7 +145,9 @@ class Run:
             state, found = replace(state, stopping=stopping), summary.findings
             residual = stopping.precision if summary.verdict else stopping.residual
             figures = stopping.best.objective, residual, found.delta, found.effective_samples
-            self.history.append(_progress(iteration, tally.evaluations, *figures))
+            spent = tally.evaluations - (self.history[-1].evaluations if self.history else 0)
+            samples = spent if found.samples is None else found.samples
+            self.history.append(_progress(iteration, tally.evaluations, *figures, samples))
         self._state, self._memory = state, memory
         return stopping
 

@@ -58,7 +58,7 @@ class PublishedMethod(Method[PublishedState]):
 
     def __init__(self, setup: Setup, gate: Gate) -> None:
         super().__init__(setup, gate)
-        self._samples = setup.options.samples or PAPER_SAMPLES
+        self._samples = setup.options.batch or PAPER_SAMPLES
         self._drawn = {p: _Drawn(site, gate, self._samples) for p, site in setup.sites.items()}
         self._pieces = [
             Piece(piece.map, self._drawn.get(p, piece.function))

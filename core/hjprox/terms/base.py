@@ -2,15 +2,15 @@
 
 import math
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Annotated, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from hjprox.base.arrays import Array, FiniteArray, Shape, check_fits
+from hjprox.base.arrays import Array, MeasuredArray, Shape, check_fits, refuse_entries
 from hjprox.base.linear import LinearMap
-from hjprox.base.schema import Model
+from hjprox.base.schema import Model, field_error
 from hjprox.operators import AnyOperator, output_shape
 
 Blocks = NDArray[np.intp]
@@ -24,8 +24,43 @@ class Term(Model):
     weight: Annotated[float, Field(ge=0)] = 1.0
     operator: AnyOperator | None = None
     """Applied to the unknowns first: a matrix, a sparse matrix or a structured operator."""
-    target: FiniteArray | None = None
-    """Subtracted from the operator's output."""
+    target: MeasuredArray | None = None
+    """Subtracted from the operator's output. For an `output`, NaN is a missing measurement."""
+    output: str | None = None
+    """The simulator's output that it acts on, in place of the unknowns."""
+    sigma: MeasuredArray | None = None
+    """For an `output`: the measurements' standard deviation, by which the misfit is divided."""
+    log: bool = False
+    """For an `output`: compare logarithms, so that `sigma` is a relative error."""
+
+    @model_validator(mode="after")
+    def _check_measurements(self) -> Self:
+        name = "target"
+        try:
+            missing = self._missing()
+            name = "sigma" if self.sigma is not None else "log"
+            if self.output is None and (self.sigma is not None or self.log):
+                raise ValueError(f"{name} is for a term that reads an output of the simulator")
+            if self.sigma is not None:
+                bad = ~((self.sigma > 0) & (self.sigma < np.inf))
+                bad = bad & ~missing if bad.shape == missing.shape else bad
+                refuse_entries(bad, f"of sigma for the output {self.output!r} is not positive")
+        except ValueError as error:
+            raise field_error((name,), str(error)) from None
+        return self
+
+    def _missing(self) -> NDArray[np.bool_]:
+        """Where the target has no measurement. Raises `ValueError` for one that can't be used."""
+        target = np.ones(()) if self.target is None else self.target
+        if self.output is None:
+            refuse_entries(~np.isfinite(target), "is NaN, infinite or missing")
+        whose = f"of the target for the output {self.output!r}"
+        refuse_entries(np.isinf(target), f"{whose} is infinite")
+        if self.log and self.output is not None:
+            refuse_entries(target <= 0, f"{whose} is not positive, so it has no logarithm")
+        if np.isnan(target).all():
+            raise ValueError(f"every entry {whose} is missing")
+        return np.isnan(target)
 
     if not TYPE_CHECKING:
 

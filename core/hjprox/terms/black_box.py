@@ -3,16 +3,39 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from hjprox.base.arrays import Shape, ShapeError
-from hjprox.base.schema import field_error
+from hjprox.base.schema import Model, field_error
 from hjprox.terms.base import Blocks, Term
-from hjprox.terms.code import Function, Parameter
+from hjprox.terms.code import Function, Keyword
 from hjprox.terms.sets import Box
 
 
-class BlackBox(Term):
+class Named(Model):
+    """User's code that may take its argument as a dict."""
+
+    _names: tuple[str, ...] | None = PrivateAttr(default=None)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The keys under which it gets the entries of a point, if it gets a dict."""
+        return self._names
+
+    def taking(self, names: tuple[str, ...] | None) -> Self:
+        if names is None:
+            return self
+        copy = self.model_copy()
+        copy._names = names
+        return copy
+
+
+def check_domain(domain: Box | None) -> None:
+    if domain and any(part is not None for part in (domain.operator, domain.target, domain.output)):
+        raise field_error(("domain",), "a domain is a plain box, with no operator or target")
+
+
+class BlackBox(Term, Named):
     """A function or a program whose values are all that the solver sees."""
 
     kind: Literal["black_box"] = "black_box"
@@ -20,7 +43,7 @@ class BlackBox(Term):
     """A callable, a class whose instances are callable, or the name `module:function`."""
     command: Annotated[list[str], Field(min_length=1)] | None = None
     """A program and its arguments, run with no shell, in place of a function."""
-    params: dict[str, Parameter] = Field(default_factory=dict)
+    params: dict[str, Keyword] = Field(default_factory=dict)
     """Keyword arguments for the function, or for the class's constructor."""
     batched: bool = False
     """The function takes many points at once, counted by the first axis."""
@@ -47,8 +70,10 @@ class BlackBox(Term):
     def _check_fields(self) -> Self:
         if (self.function is None) == (self.command is None):
             raise field_error(("function",), "give either a function or a command")
-        if self.domain and (self.domain.operator is not None or self.domain.target is not None):
-            raise field_error(("domain",), "a domain is a plain box, with no operator or target")
+        if self.output is not None:
+            advice = "have the simulator return its value, and read that with hj.Linear"
+            raise field_error(("output",), f"a black box can't read an output: {advice}")
+        check_domain(self.domain)
         return self
 
     def check_argument(self, shape: Shape) -> None:

@@ -102,7 +102,7 @@ def _serialise_parameter(value: Any, info: SerializationInfo) -> Any:
     return (value if isinstance(value, Pickled) else Pickled.of(value)).model_dump()
 
 
-Parameter = Annotated[
+Keyword = Annotated[
     Any,
     PlainValidator(_validate_parameter, json_schema_input_type=Any),
     PlainSerializer(_serialise_parameter, when_used="json"),

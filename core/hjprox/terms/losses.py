@@ -160,8 +160,9 @@ class Quadratic(SmoothTerm):
     """Positive semidefinite. Only its symmetric part matters."""
 
     def check_argument(self, shape: Shape) -> None:
-        if self.target is not None:
-            check_fits("target", self.target, shape)
+        for name, array in (("target", self.target), ("sigma", self.sigma)):
+            if array is not None:
+                check_fits(name, array, shape)
         if self.matrix.shape != (math.prod(shape),) * 2:
             raise ShapeError("matrix", f"has shape {self.matrix.shape}, which doesn't fit {shape}")
 

@@ -41,8 +41,8 @@ def check_size(problem: Problem, options: Options, settings: Settings) -> None:
     if (unknowns := math.prod(problem.shape)) > settings.max_unknowns:
         complaint = f"{unknowns:,} unknowns are past {settings.limit('max_unknowns')}"
         raise refuse_field(["problem", "shape"], complaint)
-    if options.samples and options.samples > settings.max_samples:
-        complaint = f"{options.samples:,} samples are past {settings.limit('max_samples')}"
+    if options.batch and options.batch > settings.max_samples:
+        complaint = f"{options.batch:,} samples are past {settings.limit('max_samples')}"
         raise refuse_field(["options", "samples"], complaint)
     entries = 0
     for index, term in enumerate(problem.terms):
@@ -53,7 +53,7 @@ def check_size(problem: Problem, options: Options, settings: Settings) -> None:
             if width > settings.max_sampled_unknowns:
                 limit = settings.limit("max_sampled_unknowns")
                 raise refuse_field(path, f"{width:,} entries sampled together are past {limit}")
-            entries += blocks * width * (width + (options.samples or 0))
+            entries += blocks * width * (width + (options.batch or 0))
         if entries > settings.max_entries:
             complaint = f"the solver would hold {entries:,} numbers for the terms up to this one"
             raise refuse_field(path, f"{complaint}, which is past {settings.limit('max_entries')}")

@@ -182,7 +182,7 @@ class BundleModel(Model[BundleState, Trial]):
         fine = state.gap > turn.goal and state.promised < _FINE * turn.goal
         thorough = state.gap <= turn.goal or not state.promised > NEAR_END * turn.goal
         return stake if due or not state.audited else state.audited, drawing.Climate(
-            stake / self._blocks, options.samples, options.delta, audit, fine, thorough
+            stake / self._blocks, options.batch, options.delta, audit, fine, thorough
         )
 
     def accepts(self, state: BundleState, trial: Trial) -> bool:

@@ -1,0 +1,19 @@
+"""Which method solves a problem."""
+
+from typing import Any
+
+from hjprox.models.bundle.model import BundleModel
+from hjprox.planning.setup import Setup
+from hjprox.sampling.gate import Gate
+from hjprox.solving.exact import ExactMethod
+from hjprox.solving.loop import ModelMethod
+from hjprox.solving.method import Method
+from hjprox.solving.published import PublishedMethod
+
+
+def choose_method(setup: Setup, gate: Gate) -> Method[Any]:
+    if not setup.sites:
+        return ExactMethod(setup, gate)
+    if setup.options.estimator == "paper":
+        return PublishedMethod(setup, gate)
+    return ModelMethod(BundleModel(setup), gate)
