@@ -35,6 +35,11 @@ class RayEvaluator:
         self._pool = Pool(workers, address, folder, share_terminal=True)
         self._threads = threading.local()
 
+    @property
+    def workers(self) -> int:
+        """The size of the pool, which `samples="auto"` gives to each batch."""
+        return self._pool.workers
+
     def evaluate(self, slices: Sequence[Slice]) -> Iterator[tuple[int, Outcome]]:
         if not hasattr(self._threads, "job"):
             self._threads.job = self._pool.evaluator(threading.current_thread().name)

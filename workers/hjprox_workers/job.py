@@ -35,6 +35,11 @@ class JobEvaluator:
         self.meanwhile: Callable[[], None] = lambda: None
         """Called, in the evaluating thread, whenever that has waited a while for an answer."""
 
+    @property
+    def workers(self) -> int:
+        """The pool's size."""
+        return self._scheduler.size
+
     def evaluate(self, slices: Sequence[Slice]) -> Iterator[tuple[int, Outcome]]:
         """A worker runs at most one message ahead of what has been taken from this iterator."""
         self._check()

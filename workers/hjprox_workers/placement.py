@@ -54,10 +54,14 @@ def shortfall(needs: Needs, nodes: Sequence[NodeStatus]) -> str | None:
     return f"no node meets the black box's resources ({asked}); the most that any has is {most}"
 
 
+def pool_size(nodes: Sequence[NodeStatus], workers: int | None) -> int:
+    """The number asked for, or else one for each CPU."""
+    return workers or int(sum(node.resources.get("CPU", 0) for node in nodes))
+
+
 def lay_out(nodes: Sequence[NodeStatus], wanted: Sequence[Needs], workers: int | None) -> Layout:
     """Deal workers to the needs in turn. Plain workers fill the rest, ready for the next job."""
-    cpus = int(sum(node.resources.get("CPU", 0) for node in nodes))
-    limit = workers or cpus
+    cpus, limit = pool_size(nodes, None), pool_size(nodes, workers)
     plain_cpu = (_GRAIN // math.ceil(limit / cpus)) / _GRAIN if cpus else 1.0
     plain: Needs = (("CPU", plain_cpu),)
 

@@ -68,6 +68,11 @@ class Pool:
         _thread("watchdog", self._watch)
         atexit.register(self.close)
 
+    @property
+    def workers(self) -> int:
+        """The size that the pool aims at, started or not: as given, or else the cluster's CPUs."""
+        return self._scheduler.size
+
     def evaluator(self, job: str) -> JobEvaluator:
         return JobEvaluator(job, self._scheduler, self._ship, self._check_alive)
 

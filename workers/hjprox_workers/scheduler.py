@@ -21,7 +21,7 @@ from hjprox.evaluation.messages import Request
 from hjprox.evaluation.protocol import Outcome
 from hjprox_workers.errors import Cancelled
 from hjprox_workers.fleet import Fleet, Flight, Worker
-from hjprox_workers.placement import shortfall
+from hjprox_workers.placement import pool_size, shortfall
 from hjprox_workers.status import NodeStatus
 from hjprox_workers.work import Batch, Delivery, Job, Lane, Shipment
 
@@ -55,11 +55,16 @@ class Scheduler:
         self._events: SimpleQueue[Callable[[], None]] = SimpleQueue()
         self.post = self._events.put
         self.fleet = Fleet(size, self.post, self._worker_lost)
+        self._size = size
         self._fixed = fixed
         self._keys = itertools.count()
         self._lingering: dict[Job, Worker] = {}
         self._review_at = self._wake_at = 0.0
         self._running = True
+
+    @property
+    def size(self) -> int:
+        return max(1, pool_size(self.nodes, self._size))
 
     def run(self) -> None:
         while self._running:
@@ -217,12 +222,11 @@ class Scheduler:
         elif not flight.indices:
             shipment.lost_loading.count = 0
         elif batch in self.batches:
-            reply = pickle.loads(reply)
-            outcomes = list(zip(flight.indices, reply.outcomes(), strict=False))
+            outcomes = list(zip(flight.indices, pickle.loads(reply).outcomes(), strict=False))
             flight.lane.pending.extendleft(reversed(flight.indices[len(outcomes) :]))
-            counts, seconds, _ = zip(*reply.details, strict=True)
-            worker.evaluations += sum(counts)
-            shipment.observe(sum(seconds) / sum(counts))
+            points = sum(len(outcome.values) for _, outcome in outcomes)
+            worker.evaluations += points
+            shipment.observe(sum(outcome.seconds for _, outcome in outcomes) / points)
             self._deliver(batch, worker.id, outcomes)
             if not batch.unfinished:
                 self._lingering[batch.job] = worker
