@@ -7,6 +7,8 @@ import pytest
 from benchmarks import service_process
 from benchmarks.service_process import ServiceProcess
 
+pytest_plugins = ["tests.left_out"]
+
 
 @pytest.fixture(scope="session", autouse=True)
 def private_environment(tmp_path_factory):

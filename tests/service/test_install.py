@@ -69,6 +69,7 @@ def git_url(source):
 
 @pytest.mark.parametrize("origin", [wheel, git_url])
 @pytest.mark.slow
+@pytest.mark.needs("git")
 def test_an_installed_copy_runs_a_job(source, tmp_path, origin):
     home = tmp_path / "venv"
     venv.create(home, symlinks=True)

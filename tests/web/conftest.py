@@ -2,6 +2,7 @@ import pytest
 from playwright.sync_api import expect
 
 from benchmarks.page import chromium
+from tests.programs import need
 
 # Generous, as every wait ends when its condition holds.
 PATIENCE_MS = 60_000
@@ -10,6 +11,7 @@ PATIENCE_MS = 60_000
 # Not for the whole session: while Playwright is open, its event loop bars asyncio.run.
 @pytest.fixture(scope="module")
 def browser():
+    need("chromium")
     expect.set_options(timeout=PATIENCE_MS)
     with chromium() as browser:
         yield browser

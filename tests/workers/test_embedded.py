@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 import subprocess
 import sys
 from contextlib import suppress
@@ -88,15 +87,13 @@ def survivors(processes):
     return alive
 
 
+@pytest.mark.needs("ip", "strace", "unshare")
 def test_one_worker_gives_the_same_bits_on_loopback_alone_and_leaves_nothing(
     start, tmp_path, wait_for
 ):
     # With no route in its namespace, even a Ray that tried to call out could reach nothing.
-    tools = all(map(shutil.which, ["ip", "strace", "unshare"]))
-    if not os.environ.get("CI") and not (
-        tools and subprocess.call(["unshare", "-rn", "true"]) == 0
-    ):
-        pytest.skip("needs strace and a network namespace")
+    if subprocess.call(["unshare", "-rn", "strace", "-o", os.devnull, "true"]):
+        pytest.skip("this user can't trace a process in a network namespace")
     namespace = ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "-"]
     trace = [
         "strace",

@@ -18,6 +18,7 @@ def await_file(path):
         time.sleep(0.01)
 
 
+@pytest.mark.needs("awk")
 def test_outcomes_are_those_made_in_process(job):
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(300, 300))
@@ -158,3 +159,11 @@ def test_workers_do_not_import_from_the_folder_that_the_pool_started_in(job, run
 def test_a_second_pool_in_one_process_is_refused(pool):
     with pytest.raises(PoolLost, match="already has workers"):
         RayEvaluator()
+
+
+def test_automatic_batches_are_as_wide_as_the_pool(pool, job):
+    assert pool.workers == job.workers == 2
+    problem = hj.Problem(shape=1, terms=[hj.BlackBox(lambda x: np.cosh(x[0] - 1))])
+    options = {"seed": 0, "max_evaluations": 30}
+    sized = hj.solve(problem, samples="auto", evaluator=job, **options)
+    assert sized.x.tobytes() == hj.solve(problem, samples=2, **options).x.tobytes()
