@@ -47,6 +47,8 @@ class Outcome:
     """If the slice asked: the shape of the points, or `(count, outputs, unknowns)`."""
     shapes: OutputShapes = ()
     """From a simulator whose call worked."""
+    folder: bytes | None = None
+    """From a program that is `keeping_folders`: a zip archive of its scratch folder."""
 
 
 class Evaluator(Protocol):

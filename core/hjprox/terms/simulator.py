@@ -1,51 +1,39 @@
 """A costly function or program that returns curves, which terms then read."""
 
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
 from hjprox.base.schema import field_error
-from hjprox.terms.black_box import BlackBox, Named, check_domain
-from hjprox.terms.code import Function, Keyword
-from hjprox.terms.sets import Box
+from hjprox.terms.black_box import BlackBox
+from hjprox.terms.code import Function
+from hjprox.terms.readout import Readout
+from hjprox.terms.runnable import Runnable
 
 BARE_OUTPUT = "y"
 """The name of the output of a simulator that returns one array."""
 
+_Name = Annotated[str, Field(min_length=1, max_length=200)]
 
-class Simulator(Named):
+
+class Simulator(Runnable):
     """It runs once for a point, and returns an array or a dict of named arrays and numbers."""
 
-    function: Function | None = None
-    """A callable, a class whose instances are callable, or the name `module:function`."""
-    command: Annotated[list[str], Field(min_length=1)] | None = None
-    """A program and its arguments, run with no shell, in place of a function."""
-    params: dict[str, Keyword] = Field(default_factory=dict)
-    """Keyword arguments for the function, or for the class's constructor."""
-    batched: bool = False
-    """The function takes many points at once. The first axis counts them, in each output too."""
-    domain: Box | None = None
-    """Bounds on the unknowns, outside which it is never run."""
-    noisy: bool = False
-    """Its outputs at one point vary from call to call."""
-    timeout: Annotated[float, Field(gt=0)] | None = None
-    """Seconds after which a call is killed and counts as failed."""
-    resources: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
-    """What one call needs of Ray: `CPU`, `GPU`, `memory` or a custom resource."""
+    outputs: Annotated[dict[_Name, Readout], Field(min_length=1)] | None = None
+    """Where the program leaves each output. By default `y` is the table that it prints."""
     jacobian: Function | None = None
     """Takes the same arguments, and returns each output's derivatives, with the unknowns last."""
 
-    def __init__(self, function: Any = None, /, **fields: Any) -> None:
-        super().__init__(**fields if function is None else {"function": function, **fields})
+    if TYPE_CHECKING:  # Else a type checker makes one up from the fields.
 
-    # Without this pydantic would call __init__ to validate, and drop the context on the way.
-    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+        def __init__(self, function: Any = None, /, **fields: Any) -> None: ...
 
     @model_validator(mode="after")
-    def _check_fields(self) -> Self:
-        if (self.function is None) == (self.command is None):
-            raise field_error(("function",), "give either a function or a command")
-        check_domain(self.domain)
+    def _check_outputs(self) -> Self:
+        if self.outputs and not self.command:
+            raise field_error(("outputs",), "outputs are for a command; a function returns a dict")
+        if self.command and self.batched:
+            raise field_error(("batched",), "a simulator's program is run for one point at a time")
         return self
 
     @property
