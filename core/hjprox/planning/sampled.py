@@ -72,7 +72,7 @@ class SampledTerm:
     def locate(self, x: Array) -> Array:
         return np.clip(self.index.gather(self.bound.map.forward(x)), self.lower, self.upper)
 
-    def add_to(self, point: Point, values: Array, price: float, scale: Array) -> Point:
+    def add_to(self, point: Point, values: Array, weight: float, scale: Array) -> Point:
         """Add this term's values at the point to what the other terms make of it."""
         if not self.constrains:
             return replace(point, objective=point.objective + float(values.sum()))
@@ -83,7 +83,7 @@ class SampledTerm:
             point,
             violation=max(point.violation, float(values.max())),
             excess=max(point.excess, excess),
-            penalty=point.penalty + price * float(values.sum()),
+            penalty=point.penalty + weight * float(values.sum()),
         )
 
     def arguments(self, points: Array) -> Array:

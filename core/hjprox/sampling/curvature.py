@@ -1,7 +1,15 @@
-"""The curvature of a model, one matrix for each block, and how it is learned.
+"""The curvature of a model, one matrix `H` for each block, and how it is learned.
 
 Arrays lead with the block axis. Curvature has shape `(blocks, size, size)`, or `(blocks, size)`
 when only its diagonal is kept.
+
+A secant is a step `s` with its change of slope `y`. In coordinates where `H = I` and `|s| = 1`, let
+`m = s'y` and `r = |y - m s|`. The BFGS update then changes only the plane of `s` and `y`, to
+
+    [[m, r], [r, 1 + r^2 / m]].
+
+Clipping that matrix's eigenvalues bounds the change of `H` in every direction, and keeps it
+positive definite whatever `y` is.
 """
 
 import numpy as np
@@ -78,7 +86,7 @@ def with_diagonal(curvature: Array, entries: Array, kept: Array) -> Array:
     )
 
 
-def energies(curvature: Array, steps: Array) -> Array:
+def squared_norms(curvature: Array, steps: Array) -> Array:
     """`s' curvature s` for several steps in each block: `(blocks, steps, size)`."""
     pushed = steps @ curvature if curvature.ndim == 3 else steps * curvature[:, None]
     result: Array = np.einsum("bki,bki->bk", steps, pushed)

@@ -1,6 +1,14 @@
 """Where a batch's samples lie, and the slope and curvature that their values reveal.
 
-Both stencils are orthogonal, so the regression of values on samples is a set of differences.
+Samples lie along `n` independent directions `d_i` from a base `b`, so the regression of values on
+samples is a set of differences:
+
+    one-sided   odd_i = f(b + d_i) - f(b)                       = g . d_i + d_i'H d_i / 2
+    mirrored    odd_i = (f(b + d_i) - f(b - d_i)) / 2           = g . d_i
+                even_i = (f(b + d_i) + f(b - d_i)) / 2 - f(b)   = d_i'H d_i / 2
+
+The right-hand sides are exact for a quadratic with the slope `g` and the curvature `H`. An error
+of `e` in each value leaves up to `2 e / |d_i|` in a one-sided slope.
 """
 
 from collections.abc import Callable
@@ -16,8 +24,10 @@ from hjprox.sampling.curvature import diagonal
 from hjprox.sampling.gate import Order
 from hjprox.sampling.rounds import Sampling, together, values_at
 
-# A sample that fails is tried again this often, at another place.
+# A sample that fails is tried again this often, at another place. If a tenth fail at random,
+# one direction in 10,000 is then lost.
 _RETRIES = 3
+# A pair that fails is drawn in by this factor, so that the last try is a sixteenth as wide.
 _RETRY_SHRINK = 0.4
 
 
@@ -28,14 +38,14 @@ class Cut:
     point: Array
     value: Array
     slope: Array
-    fuzz: Array | float = 0.0
+    slope_error: Array | float = 0.0
     """The error that noise leaves in each entry of the slope."""
-    owed: Array | float = 0.0
+    deferred: Array | float = 0.0
     """Where the slope is a guess: the move that would measure it, or NaN if none can."""
 
 
 @dataclass(frozen=True)
-class Measured:
+class Differences:
     cut: Cut
     odd: Array
     """The change of value along each direction: `(blocks, size)`."""
@@ -44,10 +54,10 @@ class Measured:
     even: Array | None = None
     """For mirrored samples: the mean of each pair, less the value at the centre."""
 
-    def fuzzy(self, error: Array) -> Cut:
+    def cut_with_error(self, error: Array) -> Cut:
         """A cold batch's cut, with what this error in the values does to its slope."""
         lengths = np.where(self.directions == 0, np.inf, np.abs(self.directions))
-        return replace(self.cut, fuzz=2 * error[:, None] / lengths)
+        return replace(self.cut, slope_error=2 * error[:, None] / lengths)
 
 
 _Maker = Callable[[NDArray[np.intp], Array], Array]
@@ -107,14 +117,14 @@ def inward(site: SampledTerm, point: Array, move: Array) -> Array:
 
 
 def one_sided(
-    site: SampledTerm, base: Array, spacing: Array, spared: NDArray[np.bool] | bool = False
-) -> Sampling[Measured | None]:
+    site: SampledTerm, base: Array, spacing: Array, skipped: NDArray[np.bool] | bool = False
+) -> Sampling[Differences | None]:
     """A cold batch: `size + 1` samples, so close together that the term is flat between them.
 
-    Entries that are fixed get no sample. Those that are `spared` get none yet.
+    Entries that are fixed get no sample. Those that are `skipped` get none yet.
     """
     spacing = inward(site, base, spacing)
-    owed, spacing = spacing * spared, np.where(spared, 0.0, spacing)
+    deferred, spacing = spacing * skipped, np.where(skipped, 0.0, spacing)
     axes, along = np.flatnonzero(spacing.any(axis=0)), _along(site, base, spacing)
     level, (values, shares) = yield from together(
         values_at(site, base[None]),
@@ -126,37 +136,37 @@ def one_sided(
     if np.isnan(odd).any() or ((taken == 0) & (spacing != 0) & (factors < 0)).any():
         return None
     slope = np.divide(odd, taken, out=np.zeros_like(odd), where=taken != 0)
-    return Measured(Cut(base, level[0], slope, owed=owed), odd, taken)
+    return Differences(Cut(base, level[0], slope, deferred=deferred), odd, taken)
 
 
-def two_sided(site: SampledTerm, base: Array, spacing: Array) -> Sampling[Measured | None]:
+def two_sided(site: SampledTerm, base: Array, spacing: Array) -> Sampling[Differences | None]:
     """A cold batch and its mirror image, whose mean slope has no bias from the curvature."""
     sides = yield from together(one_sided(site, base, spacing), one_sided(site, base, -spacing))
-    first: Measured | None = sides[0] or sides[1]
+    first: Differences | None = sides[0] or sides[1]
     if first and all(sides):
         slope = (sides[0].cut.slope + sides[1].cut.slope) / 2
         return replace(first, cut=replace(first.cut, slope=slope))
     return first
 
 
-def walls(site: SampledTerm, anchor: Array, failed: Array) -> Sampling[Array]:
-    """1 for each entry that makes the term fail when it alone moves from `anchor` to `failed`."""
-    size, make = anchor.shape[1], _along(site, anchor, failed - anchor)
+def failing_entries(site: SampledTerm, centre: Array, failed: Array) -> Sampling[Array]:
+    """1 for each entry that makes the term fail when it alone moves from `centre` to `failed`."""
+    size, make = centre.shape[1], _along(site, centre, failed - centre)
     (answer,) = yield [_order(site, make, np.arange(size), np.ones(size))]
-    result: Array = 1.0 * np.isnan(answer.values.T) * (failed != anchor)
+    result: Array = 1.0 * np.isnan(answer.values.T) * (failed != centre)
     return result
 
 
-def given_gradient(site: SampledTerm, point: Array) -> Sampling[Measured | None]:
+def given_gradient(site: SampledTerm, point: Array) -> Sampling[Differences | None]:
     (answer,) = yield [Order.of(site, point[None], with_gradient=True)]
     if answer.gradients is None or np.isnan(answer.values).any():
         return None
     slope = site.index.gather(answer.gradients[0])
-    return Measured(Cut(point, answer.values[0], slope), 0 * slope, 0 * slope)
+    return Differences(Cut(point, answer.values[0], slope), 0 * slope, 0 * slope)
 
 
 def frame(curvature: Array, delta: float, farthest: Array, rng: np.random.Generator) -> Array:
-    """Random directions, orthogonal under the model's Gibbs law, along which it rises by delta.
+    """Random directions, conjugate under the curvature, along which the model rises by delta.
 
     Each is shortened so that no entry moves by more than `farthest`.
     """
@@ -174,7 +184,7 @@ def frame(curvature: Array, delta: float, farthest: Array, rng: np.random.Genera
 
 def mirrored(
     site: SampledTerm, point: Array, directions: Array, repeats: int
-) -> Sampling[Measured | None]:
+) -> Sampling[Differences | None]:
     """A warm batch: a pair of samples along each direction, and `repeats` at their centre.
 
     At a bound the whole stencil moves inward, since clipping it would make a kink.
@@ -198,7 +208,7 @@ def mirrored(
         slope = np.linalg.solve(directions.swapaxes(1, 2), odd[..., None])[..., 0]
     else:
         slope = odd / directions
-    return Measured(Cut(centre, level, slope * (space > 0)), odd, directions, even)
+    return Differences(Cut(centre, level, slope * (space > 0)), odd, directions, even)
 
 
 def roughness(site: SampledTerm, start: Array, spacing: Array) -> Sampling[Array]:

@@ -1,4 +1,15 @@
-"""Checks on the belief that a term is convex, which is what makes distant cuts valid."""
+"""Tests of convexity, which is what makes a distant cut a lower bound.
+
+A convex `f` meets three inequalities, each tested with a margin for the noise:
+
+    chord   f(a + t (b - a)) <= f(a) + t (f(b) - f(a))
+    pair    f(a + d) + f(a - d) >= 2 f(a)
+    cut     f(b) >= f(a) + g_a . (b - a)
+
+The first two use values only, so a breach proves that `f` is not convex. The third also fails if
+a slope is wrong, from noise or from a kink between its samples. So it only raises the bundle's
+downshift, and names a chord whose value would settle the matter.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,101 +18,118 @@ from numpy.typing import NDArray
 
 from hjprox.base.arrays import Array
 from hjprox.base.storing import stored
-from hjprox.models.bundle.surrogate import Surrogate
-from hjprox.sampling.curvature import diagonal, energies
+from hjprox.models.bundle.batch import Batch, Chords
+from hjprox.models.bundle.bundle import Bundle
+from hjprox.sampling.curvature import diagonal, squared_norms
 from hjprox.sampling.stencils import Cut
 
-# A witness lies this share of the way along its chord.
+# A chord is tested this share of the way along: near its start, where a false cut does its harm.
 _ALONG = 0.25
-# Values may miss a bound by this many times their error before it counts.
+# Values may miss a bound by this many times their error, which may itself be ten times too low.
 _MARGIN = 20.0
-# A slope is trusted to this share of its size, unless it was guessed.
+# They may also miss it by this share of their size, which sums of many terms can lose.
+_CANCELLATION = 1e-9
+# A slope is trusted to this share of its size, as `drawing` sets the spacing for.
 _SLOPE_ERROR = 1e-3
-# Distant cuts are lowered by at most this share of the model's curvature term at their distance.
-# That is what a parabola of half the curvature falls below its tangent.
-_MOST_DOUBT = 0.25
-_DOUBT_FADE = 0.8
+# The downshift is at most this. A parabola of half the curvature falls so far from its tangent.
+_MOST_DOWNSHIFT = 0.25
+# With no proof, it fades by this factor a batch, and so is gone after about ten.
+_FADE = 0.8
+# Following up a breach costs six evaluations, so only one batch in this many does.
+_FOLLOW_UP = 3
 
 
-@stored("points", "ceilings")
+@stored("known", "disproved", "suspect", "next_follow_up")
 @dataclass(frozen=True)
-class Chords:
-    """Points between two known ones, `(count, blocks, size)`, and the chords' heights there."""
+class Convexity:
+    known: bool = False
+    """The term is from the catalogue, and so is convex."""
+    disproved: bool = False
+    suspect: Chords | None = None
+    """A chord for the next batch to test."""
+    next_follow_up: int = 0
+    """The count of updates before which no further suspect is named."""
 
-    points: Array
-    ceilings: Array
+    def tested(self, batch: Batch, error: Array) -> "Convexity":
+        """Take in the batch's values on chords."""
+        return replace(self, disproved=self.disproved or above_chord(batch, error), suspect=None)
 
-    @classmethod
-    def between(cls, start: Array, level: Array, ends: Array, values: Array) -> "Chords":
-        return cls(start + _ALONG * (ends - start), level + _ALONG * (values - level))
-
-    def broken(self, values: Array, error: Array) -> bool:
-        """A value lies above its chord, which proves that the term is not convex."""
-        margin = _MARGIN * error + 1e-9 * np.abs(self.ceilings)
-        return bool((values > self.ceilings + margin).any())
-
-
-def sags(even: Array, level: Array, error: Array) -> bool:
-    """A mirrored pair's mean lies below its centre, which proves that the term is not convex."""
-    return bool((even < -(_MARGIN / 2 * error + 1e-9 * np.abs(level))[:, None]).any())
+    def following_up(self, suspect: Chords | None, updates: int) -> "Convexity":
+        if not suspect or self.disproved or updates < self.next_follow_up:
+            return self
+        return replace(self, suspect=suspect, next_follow_up=updates + _FOLLOW_UP)
 
 
-def audit(model: Surrogate, most: int) -> Chords | None:
-    """Chords from the anchor to the furthest of the cuts that the model's minimum rests on.
+def _chords(start: Array, level: Array, ends: Array, values: Array) -> Chords:
+    return Chords(start + _ALONG * (ends - start), level + _ALONG * (values - level))
 
-    A distant cut of a term that is not convex can stand as a false wall, which no step crosses.
+
+def above_chord(batch: Batch, error: Array) -> bool:
+    if not batch.chords or batch.chord_values is None:
+        return False
+    margin = _MARGIN * error + _CANCELLATION * np.abs(batch.chords.ceilings)
+    return bool((batch.chord_values > batch.chords.ceilings + margin).any())
+
+
+def below_centre(even: Array, level: Array, error: Array) -> bool:
+    """A mirrored pair's mean lies below the value between them."""
+    return bool((even < -(_MARGIN / 2 * error + _CANCELLATION * np.abs(level))[:, None]).any())
+
+
+def audit(bundle: Bundle, most: int) -> Chords | None:
+    """Chords from the centre to the furthest of the cuts in the aggregate.
+
+    A distant cut of a term that is not convex can pass above it, and then bars a good step.
     """
-    count = int((model.weights > 0).sum(axis=1).max())
+    count = int((bundle.weights > 0).sum(axis=1).max())
     if count < 2 or not most:
         return None
-    distances = energies(diagonal(model.curvature), model.points - model.anchor[:, None])
-    order = np.argsort(-np.sqrt(distances) * model.weights, axis=1)
+    distances = squared_norms(diagonal(bundle.curvature), bundle.points - bundle.centre[:, None])
+    order = np.argsort(-np.sqrt(distances) * bundle.weights, axis=1)
     rows, heaviest = np.arange(len(order)), order[:, : min(count, most)].T
-    ends, values = model.points[rows, heaviest], model.values[rows, heaviest]
-    return Chords.between(model.anchor, model.level, ends, values)
+    ends, values = bundle.points[rows, heaviest], bundle.values[rows, heaviest]
+    return _chords(bundle.centre, bundle.level, ends, values)
 
 
-def refuted(
-    model: Surrogate, witnesses: list[tuple[Array, Array]], allowance: float, error: Array
+def false_cuts(
+    bundle: Bundle, samples: list[tuple[Array, Array]], allowance: float, error: Array
 ) -> NDArray[np.bool]:
-    """The cuts that have weight, and pass above a point's value by more than `allowance`."""
-    false = np.zeros(model.weights.shape, bool)
-    for point, value in witnesses:
-        ceiling = (value + allowance + _MARGIN * error)[:, None] + 2 * model.errors(point)
-        false |= model.heights(point) > ceiling
-    return false & (model.weights > 0)
+    """The cuts that have weight, and pass above a sample's value by more than `allowance`."""
+    false = np.zeros(bundle.weights.shape, bool)
+    for point, value in samples:
+        ceiling = (value + allowance + _MARGIN * error)[:, None] + 2 * bundle.height_errors(point)
+        false |= bundle.heights(point) > ceiling
+    return false & (bundle.weights > 0)
 
 
 def cross_check(
-    model: Surrogate, cut: Cut, error: Array, proved: bool
-) -> tuple[Surrogate, Chords | None]:
-    """Compare a new cut with the old ones: for a convex term none passes above another's value.
+    bundle: Bundle, cut: Cut, error: Array, disproved: bool
+) -> tuple[Bundle, Chords | None]:
+    """Test the cut inequality both ways between a new cut and each old one.
 
-    One that does shows noise, a kink between samples, or a concave stretch. The model then
-    doubts distant cuts for a while, and the chord is returned on which a value would settle it.
+    Returns the bundle with the downshift that would mend the worst breach, and that one's chord.
     """
-    away = cut.point[:, None] - model.points
-    rise = cut.value[:, None] - model.values
-    old = np.einsum("bki,bki->bk", model.slopes, away) - rise
+    away = cut.point[:, None] - bundle.points
+    rise = cut.value[:, None] - bundle.values
+    old = np.einsum("bki,bki->bk", bundle.slopes, away) - rise
     new = rise - np.einsum("bi,bki->bk", cut.slope, away)
-    guessed = (model.owed != 0) | (np.full_like(cut.slope, cut.owed)[:, None] != 0)
-    unsure = (np.abs(model.slopes) + np.abs(cut.slope[:, None])) * np.maximum(guessed, _SLOPE_ERROR)
     over = np.maximum(old, new) - _MARGIN * error[:, None]
-    over -= np.einsum("bki,bki->bk", unsure, np.abs(away))
-    over -= model.errors(cut.point) + np.linalg.norm(
-        np.asarray(cut.fuzz)[..., None, :] * away, axis=2
+    guessed = (bundle.deferred != 0) | (np.full_like(cut.slope, cut.deferred)[:, None] != 0)
+    sizes = np.abs(bundle.slopes) + np.abs(cut.slope[:, None])
+    over -= np.einsum("bki,bki->bk", sizes * np.maximum(guessed, _SLOPE_ERROR), np.abs(away))
+    over -= bundle.height_errors(cut.point) + np.linalg.norm(
+        np.asarray(cut.slope_error)[..., None, :] * away, axis=2
     )
-    concavity = over / np.maximum(energies(diagonal(model.curvature), away), 1e-300)
-    seen = np.clip(concavity, 0, _MOST_DOUBT / 2).max(axis=1)
-    model = replace(model, doubt=np.maximum((1 if proved else _DOUBT_FADE) * model.doubt, 2 * seen))
+    concavity = over / np.maximum(squared_norms(diagonal(bundle.curvature), away), 1e-300)
+    seen = np.clip(concavity, 0, _MOST_DOWNSHIFT / 2).max(axis=1)
+    downshift = np.maximum((1 if disproved else _FADE) * bundle.downshift, 2 * seen)
+    bundle = replace(bundle, downshift=downshift)
     if not seen.any():
-        return model, None
+        return bundle, None
     worst = np.arange(len(over)), over.argmax(axis=1)
-    points, values = (
-        np.stack([model.points[worst], cut.point]),
-        np.stack([model.values[worst], cut.value]),
-    )
+    points = np.stack([bundle.points[worst], cut.point])
+    values = np.stack([bundle.values[worst], cut.value])
     # The chord starts at the cut that overshot, since the term leaves it above the chord.
     turned = new[worst] > old[worst]
     points[:, turned], values[:, turned] = points[::-1, turned], values[::-1, turned]
-    return model, Chords.between(points[0], values[0], points[1:], values[1:])
+    return bundle, _chords(points[0], values[0], points[1:], values[1:])

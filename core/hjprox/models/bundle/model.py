@@ -1,4 +1,4 @@
-"""The bundle model's side of the loop: one bundle for each sampled term."""
+"""The steps of an iteration, over all the sampled terms. Each term has a bundle of its own."""
 
 import sys
 from dataclasses import dataclass, field, replace
@@ -8,78 +8,89 @@ import numpy as np
 
 from hjprox.base.arrays import Array
 from hjprox.base.storing import stored
-from hjprox.models.bundle import convexity, drawing, learning, pricing, probing, resting
-from hjprox.models.bundle.belief import Batch, Belief
-from hjprox.models.bundle.cautions import cautions
-from hjprox.models.bundle.descent import NEAR_END, descend
-from hjprox.models.bundle.opening import begin
+from hjprox.models.bundle import active_set, drawing, penalty, probing, updates
+from hjprox.models.bundle.batch import Batch, BatchPlan
+from hjprox.models.bundle.diagnostics import diagnose
+from hjprox.models.bundle.first_batch import begin
+from hjprox.models.bundle.subproblem import NEAR_END, solve_subproblem
+from hjprox.models.bundle.term import TermState
 from hjprox.models.interface import Findings, Model, NoUsablePoint, Summary, Turn
+from hjprox.planning.sampled import SampledTerm
 from hjprox.planning.setup import Setup
-from hjprox.sampling.curvature import scaled
 from hjprox.sampling.rounds import Sampling, fresh_totals, together, values_at
 from hjprox.splitting import evidence
 from hjprox.splitting.evidence import Point
 from hjprox.splitting.functions import objective
 from hjprox.splitting.iteration import SplittingState, cold_pairs
 
-# When the start fails, this many rounds of this many points look for one that works.
+# When the start fails, this many rounds of this many points look for one that works. They find a
+# region that holds a tenth of the points nine times in ten.
 _SEARCH_ROUNDS = 3
 _SEARCH_POINTS = 8
-# A step is accepted unless it is worse by this many times the noise.
+# A step is serious unless it is worse by this many times the noise: three standard deviations of
+# the difference of two values.
 _NOISE_ALLOWANCE = 4.0
-# Below this share of the goal, what the models promise is lost in one-sided differences' bias.
-_FINE = 1e-3
-# One cut is checked each time that the promise has fallen this far, and all at a claim.
+# Below this share of the goal, the predicted decrease is lost in one-sided differences' bias.
+_CENTRAL_BELOW = 1e-3
+# One cut is audited for each digit that the predicted decrease falls by, and all at a claim.
 _AUDIT_FALL = 0.1
-# After a false cut, distant ones are lowered by this share of the curvature's term.
-_DOUBT = 0.1
-# Models that promise little and yet prove nothing are softened by this factor.
-_SOFTEN = 0.5
 
 
 @stored(
     "splitting",
-    "beliefs",
-    "anchor",
+    "terms",
+    "centre",
     "candidate",
-    "promised",
+    "predicted",
     "gap",
     "slopes",
     "audited",
-    "setbacks",
+    "failed_starts",
 )
 @dataclass(frozen=True)
 class BundleState:
     splitting: SplittingState | None = None
-    beliefs: list[Belief] = field(default_factory=list)
-    anchor: Point | None = None
-    """Where the models are centred."""
+    terms: list[TermState] = field(default_factory=list)
+    centre: Point | None = None
     candidate: Array | None = None
     """Where the models have their minimum, and the next batch is drawn."""
-    promised: float = 0.0
-    """The decrease that the models expect there."""
+    predicted: float = 0.0
+    """The decrease that the models predict there."""
     gap: float = np.inf
-    """The error that the models allow the anchor to have."""
+    """The error that the models allow the centre to have."""
     slopes: Array = field(default_factory=lambda: np.empty(0))
-    """Each row is a slope that `gap` may have overlooked at the anchor."""
+    """Each row is a slope that `gap` may have overlooked at the centre."""
     audited: float = 0.0
-    """What the models promised when their cuts were last checked, or else at the start."""
-    setbacks: int = 0
-    """Starts that gave nothing usable."""
+    """The predicted decrease when the cuts were last audited, or else at the start."""
+    failed_starts: int = 0
+
+    @property
+    def guessed(self) -> bool:
+        return any(active_set.guessing(term.bundle) for term in self.terms)
+
+
+@dataclass(frozen=True)
+class TermTrial:
+    """One term's part in a trial."""
+
+    site: SampledTerm
+    smooth: bool
+    """The splitting takes its gradient."""
+    state: TermState
+    batch: Batch
+    probe_values: Array
 
 
 @dataclass(frozen=True)
 class Trial:
-    """An evaluated batch, for all the sampled terms."""
+    """An evaluated batch."""
 
-    climate: drawing.Climate
+    plan: BatchPlan
     audited: float
-    batches: list[Batch]
+    terms: list[TermTrial]
     point: Point
-    anchor: Point
+    centre: Point
     probes: list[Point]
-    probe_values: list[Array]
-    """For each term, its values at the probes."""
     noise: float
 
     @property
@@ -94,21 +105,22 @@ class BundleModel(Model[BundleState, Trial]):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._sites = list(setup.sites.values())
+        self._smooth = [slot.role == "gradient" for slot in setup.layout.sampled]
         self._blocks = sum(len(site.lower) for site in self._sites)
         # A minimum at a kink can need a cut for each unknown before any step succeeds.
         self.patience = max(self.patience, 2 * max(site.lower.shape[1] for site in self._sites))
 
     def started(self, state: BundleState) -> bool:
-        return state.anchor is not None
+        return state.centre is not None
 
     def is_random(self, state: BundleState) -> bool:
-        return self.setup.declared_noisy or any(belief.random for belief in state.beliefs)
+        return self.setup.declared_noisy or any(term.noise.random for term in state.terms)
 
     def _point(self, state: BundleState, x: Array, values: list[Array]) -> Point:
         assert state.splitting is not None
         point = evidence.measure(self.setup.pieces, state.splitting.pairs.y, x, self.setup.scale)
-        for site, value, belief in zip(self._sites, values, state.beliefs, strict=True):
-            point = site.add_to(point, value, belief.price, self.setup.scale)
+        for site, value, term in zip(self._sites, values, state.terms, strict=True):
+            point = site.add_to(point, value, term.penalty.weight, self.setup.scale)
         return point
 
     def _values(self, points: list[Array]) -> Sampling[list[Array]]:
@@ -116,24 +128,24 @@ class BundleModel(Model[BundleState, Trial]):
         return together(*parts)
 
     def start(self, state: BundleState, turn: Turn) -> Sampling[tuple[BundleState, Findings]]:
-        setup, beliefs = self.setup, []
-        x = (yield from self._search(state.setbacks, turn.rng)) if state.setbacks else setup.start
+        setup, terms, failed = self.setup, [], state.failed_starts
+        x = (yield from self._search(failed, turn.rng)) if failed else setup.start
         if x is not None:
-            beliefs = yield from together(*(begin(s, s.locate(x), turn.rng) for s in self._sites))
-        if x is None or not all(beliefs):
-            if state.setbacks >= _SEARCH_ROUNDS:
+            terms = yield from together(*(begin(s, s.locate(x), turn.rng) for s in self._sites))
+        if x is None or not all(terms):
+            if failed >= _SEARCH_ROUNDS:
                 raise NoUsablePoint
-            return replace(state, setbacks=state.setbacks + 1), Findings()
+            return replace(state, failed_starts=failed + 1), Findings()
+        pairs = list(zip(self._sites, terms, strict=True))
         spread = evidence.spread(setup.pieces, x, setup.scale)
-        for site, belief in zip(self._sites, beliefs, strict=True):
+        for site, term in pairs:
             if not site.constrains:
-                spread += float(np.linalg.norm(belief.surrogate.slope * site.scale))
+                spread += float(np.linalg.norm(term.bundle.slope * site.scale))
+        terms = [replace(term, penalty=penalty.first_penalty(site, spread)) for site, term in pairs]
         cold = cold_pairs(setup.pieces, x)
-        state = BundleState(
-            SplittingState(cold, cold), pricing.opening(self._sites, beliefs, spread)
-        )
-        point = self._point(state, x, [belief.surrogate.level for belief in state.beliefs])
-        return replace(state, anchor=point), Findings(first=point.objective, spread=spread)
+        state = BundleState(SplittingState(cold, cold), terms)
+        point = self._point(state, x, [term.bundle.level for term in terms])
+        return replace(state, centre=point), Findings(first=point.objective, spread=spread)
 
     def _search(self, attempt: int, rng: np.random.Generator) -> Sampling[Array | None]:
         """The start has failed: try points ever further around it, and take the best that works."""
@@ -154,123 +166,115 @@ class BundleModel(Model[BundleState, Trial]):
 
     def draw(self, state: BundleState, turn: Turn) -> Sampling[Trial]:
         """Each term's batch around the candidate, and its values at the probes, in one wait."""
-        assert state.anchor is not None and state.candidate is not None
-        x, centre, beliefs = state.candidate, state.anchor.x, state.beliefs
-        audited, climate = self._climate(state, turn)
+        assert state.centre is not None and state.candidate is not None
+        x, centre, terms = state.candidate, state.centre.x, state.terms
+        audited, plan = self._plan(state, turn)
         claimed = _claimed(state, turn) and not self.is_random(state)
         probes = probing.probes(self.setup, centre, state.slopes, turn) if claimed else []
         parts: list[Sampling[Any]] = []
-        for site, belief in zip(self._sites, beliefs, strict=True):
-            own = replace(climate, energy=climate.energy / belief.price)
-            parts.append(drawing.sample(site, belief, site.locate(x), own, turn.rng))
+        for site, term in zip(self._sites, terms, strict=True):
+            own = replace(plan, decrease=plan.decrease / term.penalty.weight)
+            parts.append(drawing.sample(site, term, site.locate(x), own, turn.rng))
         *batches, found = yield from together(*parts, self._values(probes))
         return Trial(
-            climate,
+            plan,
             audited,
-            batches,
+            list(map(TermTrial, self._sites, self._smooth, terms, batches, found)),
             self._point(state, x, [batch.value for batch in batches]),
-            self._point(state, centre, [belief.surrogate.level for belief in beliefs]),
+            self._point(state, centre, [term.bundle.level for term in terms]),
             [self._point(state, p, values) for p, *values in zip(probes, *found, strict=True)],
-            found,
-            np.sqrt(sum(np.sum((belief.price * belief.error()) ** 2) for belief in beliefs)),
+            np.sqrt(sum(np.sum((term.penalty.weight * term.error) ** 2) for term in terms)),
         )
 
-    def _climate(self, state: BundleState, turn: Turn) -> tuple[float, drawing.Climate]:
-        options, stake = self.setup.options, max(state.promised, turn.goal / 10, 1e-300)
-        claimed, due = _claimed(state, turn), stake < _AUDIT_FALL * state.audited
-        audit = sys.maxsize if claimed else int(due)
-        fine = state.gap > turn.goal and state.promised < _FINE * turn.goal
-        thorough = state.gap <= turn.goal or not state.promised > NEAR_END * turn.goal
-        return stake if due or not state.audited else state.audited, drawing.Climate(
-            stake / self._blocks, options.batch, options.delta, audit, fine, thorough
+    def _plan(self, state: BundleState, turn: Turn) -> tuple[float, BatchPlan]:
+        """The new `audited`, and what is asked of the batch."""
+        options, decrease = self.setup.options, max(state.predicted, turn.goal / 10, 1e-300)
+        due = decrease < _AUDIT_FALL * state.audited
+        return decrease if due or not state.audited else state.audited, BatchPlan(
+            decrease / self._blocks,
+            options.batch,
+            options.delta,
+            audit=sys.maxsize if _claimed(state, turn) else int(due),
+            central=state.gap > turn.goal and state.predicted < _CENTRAL_BELOW * turn.goal,
+            complete=state.gap <= turn.goal or not state.predicted > NEAR_END * turn.goal,
         )
 
     def accepts(self, state: BundleState, trial: Trial) -> bool:
-        usable = all(batch.measured for batch in trial.batches)
-        return usable and bool(trial.point.merit < trial.anchor.merit + trial.allowance)
+        usable = all(term.batch.stencils for term in trial.terms)
+        return usable and bool(trial.point.merit < trial.centre.merit + trial.allowance)
 
     def update(
         self, state: BundleState, trial: Trial, accepted: bool, turn: Turn
     ) -> tuple[BundleState, Findings]:
-        reconciled = list(map(resting.reconcile, state.beliefs, trial.batches))
-        beliefs, batches = [pair[0] for pair in reconciled], [pair[1] for pair in reconciled]
-        trial = replace(trial, batches=batches)
-        beliefs, loosened = self._heed_probes(beliefs, trial, turn)
-        beliefs, mended = self._drop_false_cuts(beliefs, trial, turn)
-        beliefs = [
-            learning.learn(belief, batch, accepted, slot.role == "gradient")
-            for belief, batch, slot in zip(beliefs, batches, self.setup.layout.sampled, strict=True)
-        ]
-        if state.gap > turn.goal >= state.promised:
+        unproved = state.gap > turn.goal >= state.predicted
+        violated = trial.centre.excess > self.setup.options.tolerance
+        terms, refuted = [], False
+        for own in trial.terms:
+            term, batch = updates.reconciled(own.state, own.batch)
+            term, corrected = self._corrected(replace(own, state=term, batch=batch), trial, turn)
+            term = updates.learn(term, batch, accepted, own.smooth)
             # A curved constraint needs its curvature to come to hold.
-            broken = trial.anchor.excess > self.setup.options.tolerance
-            trios = zip(self._sites, beliefs, state.beliefs, strict=True)
-            beliefs = [
-                new if s.constrains and broken else _softened(new, old) for s, new, old in trios
-            ]
-        anchor = trial.point if accepted else trial.anchor
-        findings = replace(_findings(state, trial, turn), refuted=loosened or mended)
-        return replace(state, beliefs=beliefs, anchor=anchor, audited=trial.audited), findings
+            if unproved and not (own.site.constrains and violated):
+                term = updates.softened(term, own.state)
+            terms.append(term)
+            refuted |= corrected
+        centre = trial.point if accepted else trial.centre
+        findings = replace(_findings(state, trial, turn), refuted=refuted)
+        return replace(state, terms=terms, centre=centre, audited=trial.audited), findings
 
-    def _heed_probes(
-        self, beliefs: list[Belief], trial: Trial, turn: Turn
-    ) -> tuple[list[Belief], bool]:
-        refuted, slack = False, max(trial.anchor.excess, self.setup.options.tolerance)
+    def _corrected(self, own: TermTrial, trial: Trial, turn: Turn) -> tuple[TermState, bool]:
+        """The term, less what the probes and the audit refuted, and whether they refuted any."""
+        term, slack = own.state, max(trial.centre.excess, self.setup.options.tolerance)
         for probe in trial.probes:
-            gain = trial.anchor.merit - probe.merit
+            gain = trial.centre.merit - probe.merit
             if gain > turn.strict + trial.allowance and probe.excess <= slack:
-                beliefs, refuted = probing.loosened(self._sites, beliefs, probe.x, gain), True
-        return beliefs, refuted
-
-    def _drop_false_cuts(
-        self, beliefs: list[Belief], trial: Trial, turn: Turn
-    ) -> tuple[list[Belief], bool]:
-        if not trial.climate.audit:
-            return beliefs, False
-        ceiling = trial.anchor.merit - trial.allowance
-        lower = [(i, probe.x) for i, probe in enumerate(trial.probes) if probe.merit < ceiling]
-        mended = []
-        for site, belief, batch, rows in zip(
-            self._sites, beliefs, trial.batches, trial.probe_values, strict=True
-        ):
-            probed = [(site.locate(x), rows[i]) for i, x in lower]
-            mended.append(_mend(belief, batch, probed, turn.goal, trial.climate.thorough))
-        return [new or old for new, old in zip(mended, beliefs, strict=True)], any(mended)
+                term = probing.loosened(own.site, term, probe.x, gain)
+        if trial.plan.audit:
+            lower = [
+                (own.site.locate(probe.x), values)
+                for probe, values in zip(trial.probes, own.probe_values, strict=True)
+                if probe.merit < trial.centre.merit - trial.allowance
+            ]
+            late = trial.plan.complete
+            term = updates.without_false_cuts(term, own.batch, lower, turn.goal, late) or term
+        return term, term is not own.state
 
     def solve(
         self, state: BundleState, findings: Findings, turn: Turn
     ) -> tuple[BundleState, Summary]:
-        anchor, last = state.anchor, state.splitting
-        assert anchor is not None and last is not None
-        found = descend(self.setup, state.beliefs, anchor, last, turn.goal)
+        centre, last = state.centre, state.splitting
+        assert centre is not None and last is not None
+        found = solve_subproblem(self.setup, state.terms, centre, last, turn.goal)
         if not np.isfinite(found.candidate).all():
             found = replace(
-                found, candidate=anchor.x, promised=0.0, gap=np.inf, splitting=last.afresh()
+                found, candidate=centre.x, predicted=0.0, gap=np.inf, splitting=last.afresh()
             )
-        beliefs = found.beliefs
-        if anchor.excess > self.setup.options.tolerance and not found.splitting.z.size:
-            beliefs = pricing.steer(self._sites, beliefs, found.candidate)
+        terms = found.terms
+        if centre.excess > self.setup.options.tolerance and not found.splitting.z.size:
+            terms = [
+                _steered(*pair, found.candidate) for pair in zip(self._sites, terms, strict=True)
+            ]
         state = BundleState(
             found.splitting,
-            beliefs,
-            anchor,
+            terms,
+            centre,
             found.candidate,
-            found.promised,
+            found.predicted,
             found.gap,
             found.slopes,
             state.audited,
         )
         random = self.is_random(state)
         return state, Summary(
-            anchor if random else findings.point or anchor,
+            centre if random else findings.point or centre,
             found.candidate,
             found.gap,
-            anchor.merit,
+            centre.merit,
             found.reach,
             findings=findings,
             random=random,
-            guessed=any(resting.guessing(belief.surrogate) for belief in beliefs),
-            infeasible=pricing.hopeless(beliefs),
+            guessed=state.guessed,
+            infeasible=any(term.penalty.exhausted for term in terms),
         )
 
     def totals(self, state: BundleState, x: Array, count: int) -> Sampling[Array]:
@@ -283,56 +287,33 @@ class BundleModel(Model[BundleState, Trial]):
         return self._point(state, state.candidate, [rows[0] for rows in values])
 
     def warnings(self, state: BundleState, slight: float) -> list[str]:
-        pairs = zip(self._sites, state.beliefs, strict=False)
-        return [text for site, belief in pairs for text in cautions(site, belief, slight)]
+        pairs = zip(self._sites, state.terms, strict=False)
+        return [text for site, term in pairs for text in diagnose(site, term, slight)]
+
+
+def _steered(site: SampledTerm, term: TermState, candidate: Array) -> TermState:
+    if not site.constrains:
+        return term
+    steered, bundle = penalty.steer(term.penalty, term.bundle, site.locate(candidate))
+    return replace(term, penalty=steered, bundle=bundle)
 
 
 def _findings(state: BundleState, trial: Trial, turn: Turn) -> Findings:
-    level = trial.anchor.objective
+    level = trial.centre.objective
     # From a start near the minimum, only the first step shows how much the objective varies.
     rise = min(trial.point.objective - level, abs(level))
     changes = [abs(probe.objective - level) for probe in trial.probes if turn.goal > turn.strict]
     return Findings(
         trial.point,
-        spread=rise if not state.beliefs[0].lessons and np.isfinite(rise) else 0.0,
+        spread=rise if not state.terms[0].updates and np.isfinite(rise) else 0.0,
         nearby=min((change for change in changes if change > trial.allowance), default=np.inf),
         noise=trial.noise,
-        delta=max(batch.delta for batch in trial.batches),
-        effective_samples=min(map(learning.effective_samples, state.beliefs, trial.batches)),
+        delta=max(own.batch.delta for own in trial.terms),
+        effective_samples=min(
+            updates.effective_samples(own.state.bundle, own.batch) for own in trial.terms
+        ),
     )
 
 
 def _claimed(state: BundleState, turn: Turn) -> bool:
-    guessed = any(resting.guessing(belief.surrogate) for belief in state.beliefs)
-    return state.gap <= turn.goal and not guessed
-
-
-def _softened(belief: Belief, before: Belief) -> Belief:
-    """At a kink, only longer steps bring the cuts that prove a minimum.
-
-    What the last step taught there is dropped, since a step across a kink only stiffens the model.
-    """
-    model = belief.surrogate
-    kinked = (model.weights > 0).sum(axis=1) > 1
-    soft = scaled(before.surrogate.curvature, np.where(kinked, _SOFTEN, 1.0))
-    curvature = np.where(kinked.reshape(-1, *[1] * (soft.ndim - 1)), soft, model.curvature)
-    return replace(belief, surrogate=replace(model, curvature=curvature))
-
-
-def _mend(
-    belief: Belief, batch: Batch, probed: list[tuple[Array, Array]], allowance: float, late: bool
-) -> Belief | None:
-    """The belief without the cuts that the audit or a probe found false, if there were any."""
-    if not (batch.chords and batch.measured and batch.witnesses is not None):
-        return None
-    model = belief.surrogate
-    witnesses = [*zip(batch.chords.points, batch.witnesses, strict=True), *probed]
-    false = convexity.refuted(model, witnesses, allowance / belief.price, belief.error())
-    if not false.any():
-        return None
-    # Near the end, samples are so close that a kink can fall between them. A cut that is false
-    # for that reason discredits no other.
-    bent = belief.nonconvex or batch.chords.broken(batch.witnesses, belief.error())
-    doubt = _DOUBT if (bent or not late) and not belief.convex else 0.0
-    cut = batch.measured[0].fuzzy(belief.error())
-    return replace(belief, surrogate=model.replacing(false, cut, doubt))
+    return state.gap <= turn.goal and not state.guessed

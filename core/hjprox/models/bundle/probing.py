@@ -4,12 +4,10 @@ An unknown whose scale is far larger than the run believes has a slope too small
 curvature that no step has measured. A long move along it shows that.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from hjprox.base.arrays import Array
-from hjprox.models.bundle.belief import Belief
+from hjprox.models.bundle.term import TermState
 from hjprox.models.interface import Turn
 from hjprox.planning.sampled import SampledTerm
 from hjprox.planning.setup import Setup
@@ -49,17 +47,11 @@ def _downhill(setup: Setup, x: Array, slope: Array, turn: Turn) -> list[Array]:
     return [point for point in points if not np.array_equal(point, x)]
 
 
-def loosened(
-    sites: list[SampledTerm], beliefs: list[Belief], x: Array, gain: float
-) -> list[Belief]:
+def loosened(site: SampledTerm, term: TermState, x: Array, gain: float) -> TermState:
     """Lower the curvature along the way to `x`, so that it no longer hides the gain found there."""
-    return [_loosened(*both, x, gain) for both in zip(sites, beliefs, strict=True)]
-
-
-def _loosened(site: SampledTerm, belief: Belief, x: Array, gain: float) -> Belief:
-    model = belief.surrogate
-    step = site.locate(x) - model.anchor
-    push = bend.times(model.curvature, step)
+    bundle = term.bundle
+    step = site.locate(x) - bundle.centre
+    push = bend.times(bundle.curvature, step)
     share = float(np.clip(gain / _FAR / max(bend.dots(step, push).sum(), 1e-300), 1e-9, 1))
-    curvature = bend.learn_secants(model.curvature, [(step, share * push, share, 1.0)])
-    return replace(belief, surrogate=replace(model, curvature=curvature))
+    curvature = bend.learn_secants(bundle.curvature, [(step, share * push, share, 1.0)])
+    return term.with_curvature(curvature)

@@ -1,8 +1,12 @@
-"""Mixes a model's cuts: minimises `w'Mw / 2 - b'w` over the simplex, for each block.
+"""Weighs a bundle's cuts: minimises `w'Mw / 2 - b'w` over the simplex, for each block.
 
-An active-set method. A splitting calls it with one `b` after another, each near the last, so the
-support rarely changes, and a call usually costs three small products. Inside, the block axis
-comes last, because NumPy is slow over a short last axis.
+This is the dual of the bundle's prox. The method is an active-set one: minimise on the support's
+affine hull, stop at the simplex's boundary if that is met first, and else admit the highest cut
+(Wolfe, 1976).
+
+A splitting calls it with one `b` after another, each near the last, so the support rarely changes,
+and a call usually costs three small products. Inside, the block axis comes last, because NumPy is
+slow over a short last axis.
 """
 
 import numpy as np
@@ -23,7 +27,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
     return product
 
 
-class Mixer:
+class SimplexProgram:
     def __init__(self, gram: Array, weights: Array) -> None:
         self._by_block, self._gram = gram, np.ascontiguousarray(gram.transpose(1, 2, 0))
         self._weights = weights.T.copy()

@@ -68,13 +68,13 @@ def test_an_unknown_that_is_freed_only_near_the_end_is_not_missed(seed):
     np.testing.assert_allclose(result.x, [2] * 6 + [0.1], atol=1e-2)
 
 
-def test_a_black_box_that_fails_on_an_owed_sample_still_gives_the_answer():
+def test_a_black_box_that_fails_on_a_deferred_sample_still_gives_the_answer():
     A, y = sparse_fit(1)
     seen, refused = np.full((50_000, SIZE), np.nan), []
     calls = itertools.count()
 
     def f(x):
-        # A point that differs in one entry from one of many batches ago is an owed sample.
+        # A point that differs in one entry from one of many batches ago is a deferred sample.
         seen[call := next(calls)] = x
         old = seen[: max(call - 3 * SIZE, 0)]
         old = old[(old[:, 0] == x[0]) | (old[:, 1] == x[1])]

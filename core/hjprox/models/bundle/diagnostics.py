@@ -2,31 +2,31 @@
 
 from collections.abc import Iterator
 
-from hjprox.models.bundle.belief import Belief
+from hjprox.models.bundle.term import TermState
 from hjprox.planning.sampled import SampledTerm
 
 
-def cautions(site: SampledTerm, belief: Belief, slight: float) -> Iterator[str]:
+def diagnose(site: SampledTerm, term: TermState, slight: float) -> Iterator[str]:
     if site.box is None:
         return
-    name, noise = f"terms[{site.term}]", float(belief.error().sum())
-    if belief.nonconvex:
+    name, noise = f"terms[{site.term}]", float(term.error.sum())
+    if term.convexity.disproved:
         yield (
             f"{name} is not convex: one of its values lies above a chord between two others. "
             "The answer may be only a local minimum, so try other starts."
         )
-    if belief.random and not site.box.noisy:
+    if term.noise.random and not site.box.noisy:
         yield (
             f"{name} gave different values at one point, so it was treated as noisy. "
             "Mark it as `noisy` to save the evaluations that found this out."
         )
-    if not belief.random and noise > slight:
+    if not term.noise.random and noise > slight:
         yield (
             f"The values of {name} are rounded or rough, by about {noise:.1g}, which limits the "
             "accuracy. Return more digits, tighten the simulator's own tolerances, or loosen "
             "`tolerance`."
         )
-    if not belief.varied:
+    if not term.varied:
         yield (
             f"{name} was flat wherever it was sampled. If it should not be, check that it uses "
             "its argument, and that `scale` is large enough to change it."
