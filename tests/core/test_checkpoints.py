@@ -72,3 +72,34 @@ def test_a_newer_or_foreign_checkpoint_is_refused():
         Run(problem, options, LocalEvaluator(), {**table, "format": np.array(FORMAT + 1)})
     with pytest.raises(CheckpointError, match="another problem"):
         Run(hj.Problem(shape=3, terms=[hj.L1()]), options, LocalEvaluator(), table)
+
+
+def reopened(run, problem, **options):
+    run = Run(problem, hj.Options(seed=3, **options), LocalEvaluator(), stored(run))
+    run.reopen()
+    return finish(run)
+
+
+@pytest.mark.parametrize("loss", [LOSS, hj.BlackBox(lambda x: np.abs(A @ x - 1).sum())])
+def test_a_converged_run_goes_on_under_a_finer_tolerance(loss):
+    problem = hj.Problem(shape=4, terms=[loss, hj.L1(operator=hj.Difference())])
+    run = finish(Run(problem, hj.Options(seed=3, tolerance=1e-2), LocalEvaluator()))
+    rough, fine = run.result(), reopened(run, problem, tolerance=1e-8).result()
+    assert (rough.success, rough.precision, fine.success, fine.precision) == (1, 1e-2, 1, 1e-8)
+    assert fine.nit > rough.nit
+    assert [row.objective for row in fine.history[: len(rough.history)]] == [
+        row.objective for row in rough.history
+    ]
+    assert fine.fun == pytest.approx(hj.solve(problem, seed=0, tolerance=1e-8).fun, rel=1e-7)
+
+
+def test_a_stalled_run_ends_again_unless_it_is_reopened():
+    problem = hj.Problem(shape=4, terms=CASES["rounded"][0])
+    options = hj.Options(seed=3, tolerance=1e-9)
+    run = finish(Run(problem, options, LocalEvaluator()))
+    stalled = run.result()
+    again = finish(Run(problem, options, LocalEvaluator(), stored(run))).result()
+    assert stalled.status == "stalled" and again.model_dump_json() == stalled.model_dump_json()
+    assert reopened(run, problem, tolerance=1e-9).result().nit > stalled.nit + 10
+    looser = reopened(run, problem, tolerance=1e-2).result()
+    assert looser.success and looser.nfev < 1.2 * stalled.nfev

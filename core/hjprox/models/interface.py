@@ -151,6 +151,10 @@ class Model(ABC, Generic[State, Trial]):
     def last_try(self, state: State) -> Sampling[Point | None]:
         """The model's minimum, evaluated alone, for a budget with no room for its batch."""
 
+    def reopened(self, state: State) -> State:
+        """The state without the model's own verdict, claim or count of idle iterations."""
+        return state
+
     def warnings(self, state: State, slight: float) -> list[str]:
         """`slight` is the least error in the objective's values that is worth a word."""
         return []

@@ -23,7 +23,7 @@ class CheckpointError(ValueError):
     """A checkpoint is damaged, belongs to another problem, or is newer than this code."""
 
 
-@stored("seed", "unknowns", "iteration", "seconds", "tally", "stopping", "history")
+@stored("seed", "unknowns", "iteration", "seconds", "tally", "stopping", "history", "reopened")
 @dataclass(frozen=True)
 class RunState:
     """What the driver keeps. Budgets are no part of it, so a larger one can follow."""
@@ -35,6 +35,8 @@ class RunState:
     tally: Tally = field(default_factory=Tally)
     stopping: StoppingState = field(default_factory=StoppingState)
     history: Array = field(default_factory=lambda: np.empty((0, 0)))
+    reopened: int = 0
+    """The iteration at which the run was last reopened. A default limit counts from there."""
 
 
 def pack(run: RunState, method: object) -> Checkpoint:

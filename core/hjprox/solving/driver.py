@@ -88,6 +88,12 @@ class Run:
     def iterations(self) -> int:
         return self._state.iteration
 
+    def reopen(self) -> None:
+        """Forget why the run ended, so that it tests again, perhaps under another tolerance."""
+        state = self._state
+        self._state = replace(state, stopping=state.stopping.reopened(), reopened=state.iteration)
+        self._memory, self._ending = self._method.reopened(self._memory), None
+
     def advance(self) -> None:
         """Make one iteration, or a few cheap ones. If the evaluator raises, nothing changes."""
         if self._ending:
@@ -111,7 +117,8 @@ class Run:
         if stopping.status != Status.RUNNING:
             status = Status(stopping.status)
             return self._end(status, worded(status, stopping.finding), stopping)
-        most = options.max_iterations or self._method.default_iterations(self._memory)
+        usual = self._method.default_iterations(self._memory)
+        most = options.max_iterations or state.reopened + usual
         if state.iteration >= most:
             return self._out_of(f"max_iterations ({most})", stopping)
         if options.max_seconds and state.seconds >= options.max_seconds:

@@ -46,6 +46,9 @@ class ModelMethod(Method[State]):
     def started(self, state: State) -> bool:
         return self.model.started(state)
 
+    def reopened(self, state: State) -> State:
+        return self.model.reopened(state)
+
     def is_random(self, state: State) -> bool:
         return self.model.is_random(state)
 

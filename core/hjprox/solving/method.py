@@ -42,6 +42,10 @@ class Method(ABC, Generic[State]):
     @abstractmethod
     def started(self, state: State) -> bool: ...
 
+    def reopened(self, state: State) -> State:
+        """The state without whatever would end the run again at once."""
+        return state
+
     def is_random(self, state: State) -> bool:
         return self.setup.declared_noisy
 

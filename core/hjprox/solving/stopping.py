@@ -108,6 +108,11 @@ class StoppingState:
         unit = self.unit(settled=True)
         return self.gap / unit if unit else np.inf
 
+    def reopened(self) -> "StoppingState":
+        """With no verdict and no claim. The next iteration counts as progress."""
+        kept = StoppingState(self.best, self.first, self.spread, self.nearby, self.gap)
+        return replace(kept, progress=Mark(self.progress.iteration))
+
     def ended(self, verdict: Verdict) -> "StoppingState":
         status, precision = verdict.status.value, verdict.precision
         return replace(self, status=status, finding=verdict.message, precision=precision)
