@@ -5,6 +5,8 @@ import pytest
 from pydantic import ValidationError
 
 import hjprox as hj
+from hjprox.evaluation.local import LocalEvaluator
+from hjprox.single import ProxRequest, run_prox
 
 T, DELTA = 0.5, 0.1
 GRID = np.linspace(-8, 8, 320_001)
@@ -119,3 +121,34 @@ def test_bad_input_is_named():
         hj.prox(np.sum, [1.0], t=1, delta=0)
     with pytest.raises(hj.BlackBoxError, match="ZeroDivisionError"):
         hj.prox(lambda y: 1 / 0, [1.0], t=1, delta=1, samples=50)
+
+
+def test_a_black_boxs_weight_target_blocks_and_domain_all_count():
+    def inside_only(points):
+        assert points.min() >= 0
+        return np.abs(points)
+
+    fields = {"weight": 0.5, "target": 0.2, "block_size": 1, "domain": hj.Box(lower=0)}
+    box, x = hj.BlackBox(inside_only, batched=True, **fields), np.array([0.1, 1.0])
+    mean = true_mean(lambda y: np.where(y >= 0.2, 0.5 * (y - 0.2), np.inf), x)
+    for estimator in ("adaptive", "paper"):
+        found = hj.prox(box, x, t=T, delta=DELTA, samples=100_000, seed=0, estimator=estimator)
+        np.testing.assert_allclose(found.x, mean, atol=8e-3)
+
+
+def test_a_request_survives_json_and_gives_the_bits_of_the_call():
+    call = {"x": [[1.0, -2.0]], "t": T, "delta": DELTA, "samples": 200}
+    request = ProxRequest(f="numpy.linalg:norm", **call).seeded()
+    with LocalEvaluator() as evaluator:
+        found = run_prox(ProxRequest.model_validate_json(request.model_dump_json()), evaluator)
+    assert np.array_equal(found.x, hj.prox(np.linalg.norm, seed=request.seed, **call).x)
+    assert request.problem.shape == (1, 2)
+
+
+@pytest.mark.parametrize(
+    ("fields", "named"),
+    [({"operator": np.eye(3)}, "f.operator"), ({"block_size": 2}, "f.block_size")],
+)
+def test_a_black_box_that_does_not_fit_is_refused(fields, named):
+    with pytest.raises(ValidationError, match=named):
+        hj.prox(hj.BlackBox(np.sum, **fields), np.ones(3), t=T, delta=DELTA)

@@ -52,7 +52,9 @@ class Gibbs:
 
     def log_density(self, points: Array) -> Array:
         """For rows of points, up to a constant. A point that fails has no density."""
-        values = self.gate.evaluate([Order.of(self.site, points[:, None])])[0].values[:, 0]
+        site, values = self.site, np.full(len(points), np.nan)
+        inside = ((points >= site.lower) & (points <= site.upper)).all(axis=1)
+        values[inside] = self.gate.evaluate([Order.of(site, points[inside, None])])[0].values[:, 0]
         return np.where(np.isnan(values), -np.inf, -(values + self.pull(points)) / self.delta)
 
 
@@ -85,7 +87,7 @@ def _search(gibbs: Gibbs, rng: np.random.Generator) -> tuple[Array, Array]:
             if not accepted:
                 newton *= min(1.0, 0.5 * float(np.linalg.norm(step) / np.linalg.norm(newton)))
             gain = -float(dots(newton, slope)[0]) / size
-            point = anchor + newton
+            point = np.clip(anchor + newton, site.lower, site.upper)
             if heat <= gibbs.delta and gain < _SETTLED * heat:
                 return point, P
             heat = max(gibbs.delta, heat / _FASTEST_COOLING, gain / 2)
