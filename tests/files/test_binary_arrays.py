@@ -53,7 +53,7 @@ def test_a_sparse_matrix_stays_sparse(name, variable):
         ("complex.npy", {}, "expected real numbers"),
         ("struct.mat", {}, "expected real numbers"),
         ("absent.npy", {}, "absent.npy: No such file"),
-        ("book.xlsx", {}, "save it as one of .csv"),
+        ("book.xls", {}, "save it as one of .csv"),
     ],
 )
 def test_refusals_name_their_cause(name, how, complaint):
@@ -68,6 +68,23 @@ def test_a_file_cut_short_is_refused(tmp_path, name, share):
     (tmp_path / name).write_bytes(content[: int(share * len(content))])
     with pytest.raises(FileError, match=name):
         read_array(name)
+
+
+def test_doubles_that_matlab_stored_compactly_are_doubles(tmp_path):
+    scipy.io.savemat("small.mat", {"y": np.array([[200, 100]], np.uint8)})
+    content = bytearray((tmp_path / "small.mat").read_bytes())
+    assert content[144] == 9  # The class uint8. MATLAB writes 6, double, over the same bytes.
+    content[144] = 6
+    (tmp_path / "small.mat").write_bytes(content)
+    y = read_array("small.mat")
+    assert (y.dtype, (y + y).tolist()) == (np.float64, [400, 200])
+
+
+def test_other_matlab_classes_stay_as_they_are():
+    scipy.io.savemat("kinds.mat", {"mask": [True, False], "n": np.int16([1, 2]), "z": [1j, 2]})
+    assert [read_array("kinds.mat", variable=v).dtype for v in ("mask", "n")] == [bool, np.int16]
+    with pytest.raises(FileError, match="expected real numbers"):
+        read_array("kinds.mat", variable="z")
 
 
 def test_matlab_hdf5_gets_the_way_out(tmp_path):

@@ -55,7 +55,7 @@ def test_yaml_numbers_are_as_people_mean_them(load):
         f"{{kind: black_box, function: 'm:f', params: {params}}}",
         "options: {tolerance: 1e-3, max_evaluations: 2e4}",
     )
-    expected = [1e-3, -2e5, 10, "1:30", "2024-01-02", 20_000, "data.csv"]
+    expected = [1e-3, -2e5, "010", "1:30", "2024-01-02", 20_000, "data.csv"]
     assert list(job.problem.terms[0].params.values()) == expected
     assert (job.options.tolerance, job.options.max_evaluations) == (1e-3, 20_000)
 
@@ -106,7 +106,7 @@ BOMB = "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(9))
         ("{kind: l1, target: {file: data.csv, column: y}}", "", r"target has shape \(3,\)"),
         ("{kind: l1, operator: X.csv, target: short.csv}", "", "row 3, column 1: the row is blank"),
         ("{kind: l1, target: absent.csv}", "", r"terms\[0\].target: .*absent.csv: No such file"),
-        ("{kind: l1, target: book.xlsx}", "", "save it as one of"),
+        ("{kind: l1, target: book.xls}", "", "save it as one of"),
         ("{kind: l1, weight: 1, weight: 2}", "", "line 4: 'weight' is given twice"),
         ("{kind: l1", "", "line 5, column 1"),
         ("{kind: l1}", "options:\n\tseed: 1", "line 6, column 1: .*not tabs"),
@@ -169,7 +169,7 @@ def test_saved_results_hold_the_run(tmp_path):
     [
         ("job.json", '{"problem": {},\n}', "line 2, column 1: .*no comma after the last"),
         ("job.json", '// mine\n{"problem": {}}', "line 1, column 1: JSON has no comments"),
-        ("model.py", "def f(x): return 1", "expected a job file in JSON or YAML"),
+        ("model.py", "def f(x): return 1", "expected a job file in YAML, TOML or JSON"),
         ("job.json", " \n", "the file is empty"),
         ("job.yaml", "name:\xa0x\nproblem: {}", "line 1 has a no-break space"),
         ("job.yaml", "name: x\npro\x00blem: {}", "line 2 holds a zero byte"),

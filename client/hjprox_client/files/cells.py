@@ -4,11 +4,12 @@ import csv
 import io
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
+from hjprox_client.files.aligned import split_aligned, split_words
 from hjprox_client.files.decoding import plain_name, visible
 from hjprox_client.files.errors import FileError
-from hjprox_client.files.numerals import Mark, is_label, readings
+from hjprox_client.files.numerals import Mark, readings
+from hjprox_client.files.rows import Row, is_value, mark_comments, without_late_comment
 
 # Stands for the delimiter of a table of one column. Decoded text never holds it.
 _NO_DELIMITER = "\x00"
@@ -16,26 +17,14 @@ _NO_DELIMITER = "\x00"
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 # Enough text to get past any title and see how the rows are cut.
 _SAMPLE_CHARACTERS = 50_000
+_CLOCK_AND_NUMBER = re.compile(r":\d\d,\d")
 _EXCEL_DECLARATION = re.compile(r'\A"?sep=(.)"?[ ;,\t]*$', re.IGNORECASE | re.MULTILINE)
-
-
-class Row(NamedTuple):
-    number: int
-    """Counted from 1, as a spreadsheet shows it."""
-    cells: list[str]
-
-    @property
-    def width(self) -> int:
-        """Cells up to the last that holds anything."""
-        return next((n for n in range(len(self.cells), 0, -1) if self.cells[n - 1]), 0)
-
-    @property
-    def is_text(self) -> bool:
-        return self.width > 0 and all(is_label(cell) for cell in self.cells if cell)
 
 
 def split(text: str, delimiter: str) -> list[Row]:
     """The rows, less empty lines and Excel's `sep=` line."""
+    if delimiter == " ":
+        return split_aligned(_EXCEL_DECLARATION.sub("", text))
     try:
         return _split(_EXCEL_DECLARATION.sub("", text), delimiter, strict=True)
     except csv.Error:
@@ -49,18 +38,19 @@ def split(text: str, delimiter: str) -> list[Row]:
 
 def _split(text: str, delimiter: str, *, strict: bool) -> list[Row]:
     if delimiter == " ":
-        text = "\n".join(line.replace("\t", " ").strip() for line in text.split("\n"))
-        # Keep the sign of a comment in one cell with its first word, as other delimiters do.
-        text = re.sub(r'^# +([^\s"]+)', r'"# \1"', text, flags=re.MULTILINE)
+        return split_words(text)
+    lines = (without_late_comment(line, delimiter) for line in text.split("\n"))
+    text = "\n".join(line if line.strip(" ") else "" for line in lines)
     reader = csv.reader(
         io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict
     )
     try:
-        return [Row(n, [*map(visible, cells)]) for n, cells in enumerate(reader, 1) if cells]
+        rows = [Row(n, [*map(visible, cells)]) for n, cells in enumerate(reader, 1) if cells]
     except csv.Error as error:
         if strict:
             raise
         raise FileError(f"row {reader.line_num}: {error}; is a quote left open?") from None
+    return mark_comments(rows)
 
 
 def find_delimiter(text: str, names: Sequence[str], decimal: Mark | None, wide: bool) -> str:
@@ -72,10 +62,11 @@ def find_delimiter(text: str, names: Sequence[str], decimal: Mark | None, wide: 
     # A comma that is the decimal mark can still be the delimiter, if the numbers are quoted.
     if decimal == "," and '",' in sample:
         candidates.append(",")
-    cuts = {d: _split(sample, d, strict=False) for d in (_NO_DELIMITER, *candidates)}
+    cuts = {d: _uncommented(sample, d) for d in (_NO_DELIMITER, *candidates)}
     # A stray word beside one number doesn't make a table spaced.
-    spaced = [row.width > 1 for row in cuts.get(" ", ()) if not row.is_text]
-    if " " in candidates and 2 * sum(spaced) <= len(spaced):
+    spaced = [row for row in cuts.get(" ", ()) if not row.is_text]
+    is_mostly_cut = 2 * sum(row.width > 1 for row in spaced) > len(spaced)
+    if " " in candidates and not (is_mostly_cut or any(map(_has_several_values, spaced))):
         candidates.remove(" ")
     # A tab wins a tie, since an empty last column looks like padding without it.
     best = max((_NO_DELIMITER, *candidates), key=lambda d: (_numeric_length(cuts[d]), d == "\t"))
@@ -91,8 +82,23 @@ def find_delimiter(text: str, names: Sequence[str], decimal: Mark | None, wide: 
     return _NO_DELIMITER
 
 
+def _uncommented(sample: str, delimiter: str) -> list[Row]:
+    rows = _split(sample, delimiter, strict=False)
+    # A line that starts with a semicolon is a comment, unless the table itself is indented so.
+    if delimiter == ";" and any(row.cell(0) for row in rows):
+        is_cut = any(row.cell(0) and len(row.cells) > 1 for row in rows)
+        rows = [row for row in rows if row.cell(0) or is_cut or row.is_text]
+    return [row for row in rows if not row.is_comment or row.is_text]
+
+
+def _has_several_values(row: Row) -> bool:
+    return sum(map(is_value, row.cells)) > 1
+
+
 def _numeric_length(rows: list[Row]) -> int:
-    return sum(len(cell) for row in rows for cell in row.cells if readings(cell))
+    # `12:00:05,1` is far more often a time and a number than a time with a decimal comma.
+    cells = (cell for row in rows for cell in row.cells if not _CLOCK_AND_NUMBER.search(cell))
+    return sum(len(cell) for cell in cells if is_value(cell))
 
 
 def _has_two_columns(rows: list[Row], doubtful: Row, delimiter: str, names: Sequence[str]) -> bool:

@@ -31,7 +31,9 @@ def decode(data: bytes, encoding: str | None = None, names: Sequence[str] = ()) 
     one in which the file holds the `names` that the reader is looking for.
     """
     if data.startswith(_WORKBOOK_SIGNATURES):
-        raise FileError("this is a workbook or an archive, not text; save it as CSV")
+        raise FileError(
+            "this is a workbook or an archive, not text; name it .xlsx, or save it as CSV"
+        )
     encoding = encoding or unicode_encoding(data)
     try:
         text = data.decode(encoding) if encoding else _decode_code_page(data, names)

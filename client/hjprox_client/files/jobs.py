@@ -1,7 +1,6 @@
 """Job files: a problem and its options, with pointers to the files beside them."""
 
 import re
-from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -11,16 +10,17 @@ from pydantic import ValidationError
 
 from hjprox import Options, Problem
 from hjprox.base.schema import Model
+from hjprox.terms.files import gather
+from hjprox_client.files import places
 from hjprox_client.files.arrays import ARRAY_SUFFIXES, ArraySource
-from hjprox_client.files.decoding import decode, unicode_encoding
-from hjprox_client.files.documents import parse_document
+from hjprox_client.files.documents import read_document
 from hjprox_client.files.errors import FieldPath, FileError, blaming, explain, field_name
+from hjprox_client.files.numerals import readings
 from hjprox_client.files.scripts import Scripts
+from hjprox_client.files.warm_starts import read_warm_start
 
 _SCRIPT = re.compile(r"(?P<file>.+\.py)(:(?P<name>[\w.]*))?", re.IGNORECASE)
 _RELATIVE_WORD = re.compile(r"\.\.?[/\\]")
-_MATRIX_FIELDS = ("operator", "matrix")
-_FUNCTION_FIELDS = ("function", "gradient")
 
 
 @dataclass(frozen=True)
@@ -39,21 +39,23 @@ class _Document(Model):
 
 
 def load_job(path: str | PathLike[str]) -> JobFile:
-    """Read a JSON or YAML job file. This runs the `.py` files that it names."""
+    """Read a YAML, TOML or JSON job file. This runs the `.py` files that it names."""
     path = Path(path)
     with blaming(path):
         if path.suffix.lower() in (".py", *ARRAY_SUFFIXES):
-            raise FileError("expected a job file in JSON or YAML, which may point to this file")
-        data = _read_document(path)
+            raise FileError(
+                "expected a job file in YAML, TOML or JSON, which may point to this file"
+            )
+        data = read_document(path)
         if not isinstance(data, dict):
             raise FileError("expected a job: a mapping with the fields problem and options")
         problem = data["problem"] if isinstance(data.get("problem"), dict) else {}
-        if misplaced := {"shape", "terms"} & set(data):
+        if misplaced := {"shape", "terms", "parameters", "simulator"} & set(data):
             raise FileError(f"{min(misplaced)} belongs under the field problem")
-        # YAML reads a heading with nothing under it as null, and a name such as 7 as a number.
+        # YAML reads a heading with nothing under it as null.
         data = {key: value for key, value in data.items() if value is not None}
         name = str(data.pop("name", path.stem))
-        resolver = _Resolver(path.parent, problem.get("shape"))
+        resolver = _Resolver(path.parent, problem)
         try:
             job = _Document.model_validate(resolver.resolve(data, ()))
         except ValidationError as error:
@@ -64,54 +66,79 @@ def load_job(path: str | PathLike[str]) -> JobFile:
     return JobFile(name, job.problem, job.options)
 
 
-def _read_document(path: Path) -> Any:
-    content = path.read_bytes()
-    if not (text := decode(content)).strip():
-        raise FileError("the file is empty")
-    data = parse_document(text, is_json=path.suffix.lower() == ".json")
-    # Comments may be in any code page, but a value would have to be guessed at.
-    if unicode_encoding(content) is None and not str(data).isascii():
-        raise FileError("a value is written in an unknown code page; save the file as UTF-8")
-    return data
-
-
 class _Resolver:
     """Puts what each pointer stands for in its place."""
 
-    def __init__(self, folder: Path, shape: Any) -> None:
+    def __init__(self, folder: Path, problem: dict[str, Any]) -> None:
         self._folder = folder
-        self._shape = shape
+        self._problem = problem
         self.suspects: set[FieldPath] = set()
         self._scripts = Scripts()
 
-    def resolve(self, value: Any, at: FieldPath) -> Any:
-        if isinstance(value, dict) and not (at and "file" in value and at[-1] != "params"):
-            return {key: self.resolve(item, (*at, key)) for key, item in value.items()}
-        if isinstance(value, list):
+    def resolve(self, value: Any, at: FieldPath, owner: dict[str, Any] | None = None) -> Any:
+        """`owner` is the mapping that `value` is a field of."""
+        if not isinstance(value, str | list | dict):
+            return value
+        field = places.field_at(at)
+        is_pointer = isinstance(value, dict) and "file" in value and not places.holds_names(at)
+        if isinstance(value, dict) and not (at and is_pointer):
+            return {key: self.resolve(item, (*at, key), value) for key, item in value.items()}
+        if isinstance(value, list) and field not in ("command", *places.FILES):
             return [self.resolve(item, (*at, index)) for index, item in enumerate(value)]
-        if not isinstance(value, str | dict):
-            # A program's arguments are text, also those that YAML reads as numbers.
-            return str(value) if at[-2:-1] == ("command",) and "params" not in at else value
         try:
-            return self._array(value, at) if isinstance(value, dict) else self._text(value, at)
+            return self._follow(value, field, at, owner or {})
         except ValidationError as error:
             raise FileError(f"{field_name(at)}.{explain(error)}") from None
         except FileError as error:
             raise FileError(f"{field_name(at)}: {error}") from error.__cause__
 
-    def _text(self, text: str, at: FieldPath) -> Any:
-        if at[-1] == "command" and "params" not in at:
-            raise FileError(f"no shell runs it, so list its words: [{', '.join(text.split())}]")
-        if "params" in at or "command" in at:
-            is_path = "params" not in at and _RELATIVE_WORD.match(text)
-            return str(self._locate(text).absolute()) if is_path else text
-        if at[-1] in _FUNCTION_FIELDS:
-            return self._function(text)
+    def _follow(self, value: Any, field: str, at: FieldPath, owner: dict[str, Any]) -> Any:
+        if field == "command":
+            return self._command(value, owner)
+        if field in places.FILES:
+            return self._files(value) if places.holds_names(at) else self._content(value)
+        if isinstance(value, dict):
+            return self._array(value, at, owner)
+        if field in places.FUNCTION:
+            return self._function(value)
         if at == ("options", "warm_start"):
-            return {"x": self._earlier_point(text)}
-        if Path(text).suffix.lower() in (*ARRAY_SUFFIXES, ".xls", ".xlsx"):
-            return self._array({"file": text}, at)
-        return text
+            return read_warm_start(self._locate(value), self._problem)
+        # An array's field takes no text but a number, and a parameter's bound is no array.
+        is_array = field == at[-1] and field in places.ARRAY and "parameters" not in at
+        is_pointer = is_array and not readings(value)
+        return self._array({"file": value}, at, owner) if is_pointer else value
+
+    def _command(self, words: Any, owner: dict[str, Any]) -> Any:
+        if isinstance(words, str):
+            raise FileError(f"no shell runs it, so list its words: [{', '.join(words.split())}]")
+        if not isinstance(words, list):
+            return words
+        carried = {Path(name) for field in places.FILES for name in self._carried(owner.get(field))}
+        return [
+            str(self._locate(word).absolute())
+            if isinstance(word, str) and _RELATIVE_WORD.match(word) and not _among(word, carried)
+            else word
+            for word in words
+        ]
+
+    def _carried(self, files: Any) -> dict[str, Any]:
+        """What travels with a program, by its name in the scratch folder."""
+        return files if isinstance(files, dict) else self._files(files or [])
+
+    def _files(self, paths: Any) -> dict[str, Path]:
+        paths = [paths] if isinstance(paths, str) else paths
+        if not (isinstance(paths, list) and all(isinstance(path, str) for path in paths)):
+            raise FileError("expected a list of paths, or each file's name with its content")
+        try:
+            return gather(
+                [self._locate(path).absolute() for path in paths], self._folder.absolute()
+            )
+        except (ValueError, OSError) as error:
+            raise FileError(str(error)) from None
+
+    def _content(self, content: Any) -> Any:
+        is_pointer = isinstance(content, dict) and set(content) == {"file"}
+        return self._locate(str(content["file"])) if is_pointer else content
 
     def _function(self, text: str) -> Any:
         script = _SCRIPT.fullmatch(text)
@@ -121,29 +148,16 @@ class _Resolver:
             raise FileError(f"name the function too, as in {script['file']}:misfit")
         return self._scripts.find(self._locate(script["file"]), script["name"])
 
-    def _array(self, fields: dict[str, Any], at: FieldPath) -> Any:
-        source = ArraySource.model_validate(fields)
+    def _array(self, fields: dict[str, Any], at: FieldPath, owner: dict[str, Any]) -> Any:
+        source, field = ArraySource.model_validate(fields), places.field_at(at)
+        # An output's shape is not known before the simulator has run.
+        is_unchecked = field in ("params", "at") or owner.get("output") is not None
         return source.read(
             self._locate(source.file),
-            matrix=at[-1] in _MATRIX_FIELDS,
-            length_is_checked="params" not in at and at not in self.suspects,
+            matrix=at[-1] in places.MATRIX,
+            length_is_checked=not is_unchecked and at not in self.suspects,
+            missing=field in ("target", "sigma") and is_unchecked,
         )
-
-    def _earlier_point(self, name: str) -> Any:
-        path = self._locate(name)
-        if path.suffix.lower() == ".npz":
-            return ArraySource(file=name, variable="x").read(path)
-        if path.suffix.lower() != ".json":
-            # A table has lost the point's shape.
-            point = ArraySource(file=name).read(path)
-            with suppress(TypeError, ValueError):
-                return point.reshape(self._shape)
-            return point
-        with blaming(path):
-            saved = _read_document(path)
-            if not (isinstance(saved, dict) and "x" in saved):
-                raise FileError("expected a saved result, with the field x")
-            return saved["x"]
 
     def _locate(self, name: str) -> Path:
         try:
@@ -152,3 +166,9 @@ class _Resolver:
             path = self._folder / name
         # A job file written on Windows parts its folders with backslashes.
         return path if path.exists() or "\\" not in name else self._locate(name.replace("\\", "/"))
+
+
+def _among(word: str, names: set[Path]) -> bool:
+    """Whether `word` is the path of one of these files, or of a folder that holds one."""
+    path = Path(word.replace("\\", "/"))
+    return bool(path.parts) and any(name.is_relative_to(path) for name in names)

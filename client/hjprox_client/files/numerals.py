@@ -67,6 +67,11 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell))
 
 
+def is_gap(cell: str) -> bool:
+    """Whether the cell says that nothing was measured, and not that a formula or a format broke."""
+    return is_missing(cell) and (cell[:1] != "#" or cell.lower() in ("#n/a", "#nv"))
+
+
 def is_label(cell: str) -> bool:
     """Whether the cell is a name or a title: not a value, nor a missing or a damaged one."""
     return not (is_missing(cell) or _DAMAGED.match(cell) or readings(cell))

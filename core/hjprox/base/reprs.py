@@ -44,6 +44,8 @@ def _show(value: Any, width: int) -> str:
         return _enclose("[", [_show(item, inner) for item in value], "]", width)
     if isinstance(value, np.ndarray):
         return repr(value.tolist()) if value.size <= _MOST_ENTRIES else f"<array {value.shape}>"
+    if isinstance(value, bytes):
+        return f"<{len(value):,} bytes>"
     if hasattr(value, "nnz"):
         return f"<sparse {value.shape}, {value.nnz:,} stored>"
     return getattr(value, "__qualname__", None) or repr(value)
