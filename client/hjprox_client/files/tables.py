@@ -116,7 +116,7 @@ class Table:
         if not is_gap(row.cell(index)):
             return False
         for other, cell in enumerate(row.cells):
-            if other and self.header and not self.header[other] and readings(cell):
+            if other and self.header and readings(cell) and not self.header[other]:
                 raise self._error(row, other, "stands under no name, so the row may have slipped")
         first = next((n for n, cell in enumerate(row.cells) if cell), index)
         if row.is_text and any(is_value(other.cell(first)) for other in self.rows):

@@ -7,10 +7,9 @@ from hjprox_client.files.rows import Row, is_name, is_value
 
 BRACKETED = re.compile(r"\(.*\)|\[.*\]|\{.*\}")
 _BASES = (
-    "s sec secs seconds? mins? minutes? h hrs? hours? d days? a yr years? m met(?:er|re)s? g t l "
-    "V volts? amps? W Wh J N Pa bar K °?C °?F deg[CFK]? degrees? ° rad Hz \u03a9 ohms? mol "
-    "psi[ag]? ft in lb gal gpm cfs mgd lps rpm ppm ppb dBm? eV Bq % ‰ a\\.u\\. counts? mH2O mHg atm "
-    "Torr NTU"
+    "s secs? seconds? mins? minutes? h hrs? hours? d days? a yr years? m met(?:er|re)s? g t l V "
+    "volts? amps? W Wh J N Pa bar K °?C °?F deg[CFK]? degrees? ° rad Hz \u03a9 ohms? mol psi[ag]? "
+    "ft in lb gal gpm cfs mgd lps rpm ppm ppb dBm? eV Bq % ‰ a\\.u\\. counts? mH2O mHg atm Torr NTU"
 )
 _FACTOR = rf"(?:[fpnu\u00b5\u03bcmcdhkGT]?(?:{'|'.join(_BASES.split())}))(?:\^?-?\d|[⁻¹²³]+)?"
 _UNIT = re.compile(rf"(?:1?/)?{_FACTOR}(?:[/*·. ]\(?{_FACTOR}\)?){{0,4}}", re.IGNORECASE)
@@ -37,7 +36,8 @@ def describes_columns(row: Row, data: Row) -> bool:
     """Whether `row`, below a header, goes on with it. A row of `ERR` does not."""
     words = {index: cell for index, cell in enumerate(row.cells) if is_name(cell)}
     is_varied = len(set(words.values())) > 1 and all(is_value(data.cell(i)) for i in words)
-    return names_units(row, data) or (is_varied and _has_no_value(row))
+    is_dashes = data.width > 1 and set(row.cells) <= {"", "-"}
+    return is_dashes or names_units(row, data) or (is_varied and _has_no_value(row))
 
 
 def _has_no_value(row: Row) -> bool:
