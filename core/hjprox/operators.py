@@ -29,6 +29,7 @@ from hjprox.base.arrays import (
     resolve_upload,
     serialise_array,
 )
+from hjprox.base.labels import Labelled
 from hjprox.base.linear import Circulant, LinearMap, Matrix, MatrixMap, chain, selection
 from hjprox.base.schema import Model, by_kind, field_error, validate_kind
 
@@ -115,7 +116,7 @@ class Convolution(Operator):
         return chain(crop, chain(Circulant(self.kernel, padded), pad))
 
 
-class Mask(Operator):
+class Mask(Operator, Labelled):
     """Picks the entries where `mask` is true, as `x[mask]` does."""
 
     kind: Literal["mask"] = "mask"

@@ -6,9 +6,11 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from hjprox.base.arrays import Array, FiniteArray, ShapeError, check_fits
+from hjprox.base.arrays import Array, FiniteArray, ShapeError, check_fits, finite_array
+from hjprox.base.labels import Axes, axes_of
 from hjprox.base.schema import Model, field_error
 from hjprox.terms import AnyTerm
+from hjprox.terms.alignment import Order, align_arrays, align_term, order_of_matrix
 from hjprox.terms.black_box import BlackBox
 from hjprox.terms.simulator import BARE_OUTPUT, Costly, Simulator
 
@@ -145,6 +147,34 @@ class Problem(Model):
         except ShapeError as error:
             raise field_error((*path, error.field), str(error)) from None
         return self
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _align_labels(cls, data: Any, handler: Any) -> Any:
+        problem = handler(data)
+        if isinstance(data, dict):
+            labels = (axes_of(data.get(name)) for name in ("x0", "scale"))
+            vars(problem).update(_in_one_order(problem, *labels))
+        return problem
+
+
+def _in_one_order(problem: Problem, x0: Axes, scale: Axes) -> dict[str, Any]:
+    """The fields that came with pandas' labels, or hold something that did, aligned by them."""
+    shape, simulator = problem.shape, problem.simulator
+    unknowns = (
+        Order((tuple(problem.parameters),), "parameters") if problem.parameters else Order(x0, "x0")
+    )
+    has_code = simulator or any(isinstance(term, BlackBox) for term in problem.terms)
+    if not (unknowns.has_names or has_code):
+        unknowns = order_of_matrix(problem.terms, shape) or unknowns
+    fields: dict[str, Any] = {}
+    if scale:
+        fields["scale"] = finite_array(unknowns.take(problem.scale, scale, ("scale",))[0])
+    if simulator and simulator.domain:
+        domain = align_arrays(simulator.domain, unknowns, ("simulator", "domain"))
+        fields["simulator"] = simulator.model_copy(update={"domain": domain})
+    terms = enumerate(problem.terms)
+    return fields | {"terms": [align_term(t, unknowns, shape, ("terms", n)) for n, t in terms]}
 
 
 def given_start(problem: Problem) -> Array:

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from hjprox.base.arrays import Array, MeasuredArray, Shape, check_fits, refuse_entries
+from hjprox.base.labels import Labelled
 from hjprox.base.linear import LinearMap
-from hjprox.base.schema import Model, field_error
+from hjprox.base.schema import field_error
 from hjprox.operators import AnyOperator, output_shape
 
 Blocks = NDArray[np.intp]
@@ -19,7 +20,7 @@ Step = float | Array
 """One step size, or one for each entry."""
 
 
-class Term(Model):
+class Term(Labelled):
     kind: str
     weight: Annotated[float, Field(ge=0)] = 1.0
     operator: AnyOperator | None = None
