@@ -79,6 +79,11 @@ class Options(Model):
         """`samples` as a count, if it is one yet."""
         return None if self.samples == "auto" else self.samples
 
+    @property
+    def fixed_delta(self) -> float | None:
+        """`delta`, if it is one number."""
+        return self.delta if isinstance(self.delta, float) else None
+
     def sized_for(self, workers: int) -> Self:
         """These options, with `samples="auto"` settled for a pool of this size."""
         return self.model_copy(update={"samples": workers}) if self.samples == "auto" else self
