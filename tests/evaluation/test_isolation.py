@@ -12,6 +12,8 @@ import psutil
 import pytest
 
 from hjprox import L1, BlackBox, BlackBoxError, Problem, solve
+from hjprox.evaluation.fork_server import ForkServer
+from hjprox.evaluation.isolation import IsolatedBox, pack
 
 PATIENT = 120
 
@@ -32,6 +34,7 @@ def hang_with_children(x, record):
     ctypes.PyDLL(None).sleep(600)  # Holds the interpreter's lock, as much C code does.
 
 
+@pytest.mark.needs("setsid")
 def test_a_hang_inside_c_is_killed_with_its_children_and_the_next_call_works(call, tmp_path):
     record = tmp_path / "pids"
     box = BlackBox(hang_with_children, params={"record": str(record)}, timeout=2)
@@ -153,3 +156,66 @@ list(LocalEvaluator().evaluate([Slice(0, box, 0, numpy.ones((1, 1)))]))
             owner.kill()
     wait_for(lambda: not any(is_running(process.pid) for process in family))
     assert not scratch.exists()
+
+
+@pytest.mark.parametrize("timeout", [None, PATIENT])
+@pytest.mark.parametrize(("leave", "status"), [("exit", 3), ("raise", 1), ("return", 0)])
+def test_a_forked_child_never_answers_for_its_parent(call, timeout, leave, status):
+    def forking(x):
+        if pid := os.fork():
+            return x[0] + os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+        if leave == "raise":
+            raise RuntimeError
+        return sys.exit(3) if leave == "exit" else -1
+
+    box = BlackBox(forking, timeout=timeout)
+    assert [call(box, [x]).values[0, 0] for x in (10, 20)] == [10 + status, 20 + status]
+
+
+@pytest.mark.parametrize(("copies", "killed"), [(False, False), (True, True)])
+def test_memory_that_forked_children_share_counts_once(call, copies, killed):
+    def forking(x):
+        hoard, children = np.ones(10**7), []
+        for _ in range(3):
+            if not (pid := os.fork()):
+                if copies:
+                    hoard += 1
+                time.sleep(PATIENT if copies else 0.7)
+                os._exit(0)
+            children.append(pid)
+        return sum(os.waitpid(pid, 0)[1] for pid in children)
+
+    errors = call(BlackBox(forking, timeout=PATIENT, resources={"memory": 250e6}), [0]).errors
+    assert ("over the 250 MB" in errors.get(0, "")) == killed, errors
+
+
+def chatty(x):
+    for line in range(int(x[1])):
+        print("line", line, "of point", x[0], "." * 1000)
+    ctypes.PyDLL(None).printf(b"from C\n")
+    print("residual too large", file=sys.stderr)
+    return {0: lambda: 0.0, 1: lambda: 1 / 0, 2: lambda: np.nan, 3: lambda: os._exit(5)}[x[0]]()
+
+
+def test_a_failure_shows_the_end_of_what_its_own_call_printed(capfd):
+    points = [[0, 2], [1, 3000], [0, 2], [2, 1], [3, 1]]
+    server = ForkServer()
+    box = IsolatedBox(server, *pack(BlackBox(chatty)))
+    try:
+        reports = [box.call(np.array([point], float), False).errors.get(0) for point in points]
+    finally:
+        box.close()
+        server.close()
+    assert reports[0] is None and capfd.readouterr() == ("", "")
+    cause, _, printed = reports[1].partition("It printed:")
+    assert "ZeroDivisionError" in cause and "line 2999 of" in printed and "from C" in printed
+    assert len(printed) < 3000
+    assert "returned NaN" in reports[3] and "point 2.0" in reports[3]
+    assert "point 0.0" not in reports[3]
+    assert "status 5" in reports[4] and "residual too large" in reports[4]
+
+
+def test_with_no_ray_what_it_prints_still_reaches_the_terminal(call, capfd):
+    call(BlackBox(chatty, timeout=PATIENT), [0, 1])
+    printed = capfd.readouterr()
+    assert "line 0 of" in printed.out and printed.err == "residual too large\n"

@@ -1,15 +1,16 @@
-import shutil
+import json
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hjprox import BlackBox, BlackBoxError
-from hjprox.evaluation.program import read_values
+from hjprox.evaluation.values import read_values
 
 
 def shell(script, **fields):
@@ -65,6 +66,7 @@ def test_the_point_arrives_exactly_on_stdin_and_in_a_file(call):
         assert outcome.values.tolist() == [np.ravel(point).tolist()]
 
 
+@pytest.mark.needs("awk")
 def test_a_batched_program_gets_a_line_for_each_point(call):
     box = BlackBox(command=["awk", '{print "log"; print "value:", $1 * $2}'], batched=True)
     assert call(box, [1, 2], [3, 4], [5, 6]).values.tolist() == [[2], [12], [30]]
@@ -118,9 +120,46 @@ def test_a_program_is_found_in_the_objectives_folder(call, objectives):
         call(BlackBox(command=["./simulate --fast"]), [0])
 
 
-@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@pytest.mark.needs("cc")
 def test_the_example_in_c_recovers_its_conductances():
     example = Path(__file__).parents[2] / "examples/external_program/calibrate.py"
     output = subprocess.check_output([sys.executable, example], text=True)
     found = [float(word) for word in output.partition("conductances:")[2].split()]
     np.testing.assert_allclose(found, [1, 1, 2.5, 2.5, 2.5], atol=0.05)
+
+
+def test_endless_chatter_takes_little_disk_and_an_early_value_is_still_found(call):
+    chatter = "yes 'still iterating, with no end in sight' | head -c 5000000"
+    report = call(shell(f"{chatter}; {chatter} >&2; echo >&2; du -sk .. >&2; exit 1"), [0]).errors[
+        0
+    ]
+    assert int(report.split()[-2]) < 1200
+    assert call(shell(f"echo value: 3; {chatter}"), [0]).values[0, 0] == 3
+
+
+def test_a_child_left_holding_the_output_does_not_hold_up_the_run(call):
+    assert call(shell("sleep 600 & echo 4", timeout=100), [0]).values[0, 0] == 4
+
+
+def test_braces_in_a_script_stay_plain_text_with_no_named_parameters(call):
+    assert call(shell("echo '{{ x }}' | wc -c"), [0]).values[0, 0] == 8
+
+
+def test_pandas_objects_arrive_with_their_labels_and_gaps(call, tmp_path):
+    days = pd.to_datetime(["2024-03-01", "2024-03-02"]).rename("day")
+    params = {
+        "table": pd.DataFrame({"level": [1.5, np.nan], "well": ["007", "B"]}, index=days),
+        "rates": pd.Series({"north": 1, "south": 2}),
+        "times": pd.Series([0.5, 1.0]),
+    }
+    box = shell(f"cp params.json {tmp_path}; echo 0", params=params)
+    assert not call(BlackBox.model_validate_json(box.model_dump_json()), [0]).errors
+    assert json.loads((tmp_path / "params.json").read_text()) == {
+        "table": {
+            "day": ["2024-03-01T00:00:00", "2024-03-02T00:00:00"],
+            "level": [1.5, None],
+            "well": ["007", "B"],
+        },
+        "rates": {"north": 1, "south": 2},
+        "times": [0.5, 1.0],
+    }

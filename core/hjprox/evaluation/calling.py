@@ -1,17 +1,18 @@
 """Calling a loaded black box, and reading what it returns. The same in process and on Ray."""
 
 import math
-from collections.abc import Callable, Mapping
+from functools import partial
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from hjprox.base.arrays import Array, Shape
-from hjprox.evaluation.loading import describe_exception
+from hjprox.evaluation.forks import in_this_process
+from hjprox.evaluation.loading import Loaded, describe_exception
 from hjprox.evaluation.outputs import read_jacobian, read_outputs
 from hjprox.evaluation.protocol import Outcome, OutputShapes
-from hjprox.evaluation.returned import CallFailed, alike, by_name, real
+from hjprox.evaluation.returned import CallFailed, alike, by_name, labelled, real
 from hjprox.terms.simulator import Costly, Simulator
 
 _BATCH_ADVICE = (
@@ -21,14 +22,10 @@ _BATCH_ADVICE = (
 
 
 class Caller:
-    def __init__(
-        self,
-        box: Costly,
-        function: Callable[..., Any],
-        gradient: Callable[..., Any] | None,
-    ) -> None:
-        self._function = function
-        self._gradient = gradient
+    def __init__(self, box: Costly, loaded: Loaded) -> None:
+        assert loaded.function is not None
+        self._function = partial(in_this_process, loaded.function)
+        self._gradient = loaded.gradient and partial(in_this_process, loaded.gradient)
         self._batched = box.batched
         self._block_size = box.block_size
         self._names = box.names
@@ -68,7 +65,8 @@ class Caller:
         return read_outputs(self._function(self._argument(points)), len(points), self._batched)
 
     def _jacobians(self, points: Array, values: Array, shapes: OutputShapes) -> Array:
-        assert self._gradient is not None
+        if self._gradient is None:
+            raise CallFailed("a jacobian was asked for, but the simulator has none")
         if not np.isfinite(values).any():
             return np.full((*values.shape, points[0].size), np.nan)
         returned, lead = self._gradient(self._argument(points)), points.shape[: self._batched]
@@ -96,8 +94,8 @@ class Caller:
         if not np.isfinite(values).all(axis=1).any():
             return np.full(points.shape, np.nan)
         returned, expected = self._gradient(self._argument(points)), self._shape(points)
-        if self._names and isinstance(returned, Mapping):
-            returned = by_name(returned, self._names, expected[:-1], "gradient")
+        if self._names and (slopes := labelled(returned)) is not None:
+            returned = by_name(slopes, self._names, expected[:-1], "gradient")
         gradients = real(returned, "gradient")
         if not alike(gradients.shape, expected):
             raise CallFailed(

@@ -36,13 +36,13 @@ class ForkServer:
             self._running = self._running or _launch()
             return self._running[1]
 
-    def spawn(self) -> tuple[socket.socket, socket.socket]:
-        """Start a keeper and its runner. Returns the keeper's lifeline and the runner's line."""
+    def spawn(self, sinks: list[int]) -> tuple[socket.socket, socket.socket]:
+        """Start a keeper and its runner, which prints into `sinks`. Returns the line to each."""
         lifeline, their_lifeline = _pair()
         calls, their_calls = _pair()
         with self._lock, their_lifeline, their_calls:
             try:
-                theirs = [their_lifeline.fileno(), their_calls.fileno()]
+                theirs = [their_lifeline.fileno(), their_calls.fileno(), *sinks]
                 socket.send_fds(self.start(), [b"."], theirs)
             except ConnectionError:
                 self.close()  # The caller finds both lines dead, as after any crash.
@@ -92,7 +92,7 @@ def serve() -> None:
     gc.freeze()  # Else a runner's first collection would copy every page that it shares.
     try:
         control.send(b".")
-        while descriptors := socket.recv_fds(control, 1, 2)[1]:
+        while descriptors := socket.recv_fds(control, 1, 4)[1]:
             fork(partial(_become_keeper, control, descriptors))
             for descriptor in descriptors:
                 os.close(descriptor)
@@ -104,4 +104,4 @@ def _become_keeper(control: socket.socket, descriptors: list[int]) -> None:
     control.close()
     for descriptor in descriptors:
         os.set_inheritable(descriptor, False)
-    keep(Connection(descriptors[0]), Connection(descriptors[1]))
+    keep(Connection(descriptors[0]), Connection(descriptors[1]), descriptors[2:])

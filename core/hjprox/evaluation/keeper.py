@@ -21,9 +21,11 @@ from typing import NamedTuple
 import psutil
 
 from hjprox.evaluation import runner
+from hjprox.evaluation.launching import describe_exit
 from hjprox.evaluation.loading import REPORT_CHARACTERS
 from hjprox.evaluation.memory import memory_complaint
-from hjprox.evaluation.program import describe_exit, tail
+from hjprox.evaluation.printing import print_into
+from hjprox.evaluation.scratch import PREFIX, Scratch
 
 # Fast allocation fills a few GB a second, so a runaway is caught within a few hundred MB.
 _WATCH_SECONDS = 0.1
@@ -37,6 +39,8 @@ class Ending(NamedTuple):
     how: str
     last_words: str = ""
     out_of_memory: bool = False
+    folder: bytes | None = None
+    """The archive of a program's run that was cut off."""
 
 
 def fork(work: Callable[[], None]) -> int:
@@ -53,7 +57,7 @@ def fork(work: Callable[[], None]) -> int:
         os._exit(code)
 
 
-def keep(lifeline: Connection, calls: Connection) -> None:
+def keep(lifeline: Connection, calls: Connection, sinks: list[int]) -> None:
     os.setsid()
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     if sys.platform == "linux":
@@ -72,6 +76,7 @@ def keep(lifeline: Connection, calls: Connection) -> None:
         lifeline.close()
         os.setpgid(0, 0)
         _fall_with_keeper()
+        print_into(sinks)
         runner.run(calls, setting, folder)
 
     pid = fork(run)
@@ -80,10 +85,20 @@ def keep(lifeline: Connection, calls: Connection) -> None:
         complaint = _watch(pid, lifeline, setting.memory)
     finally:
         code = _end_descendants(pid)
-        last_words = _crash_site(folder / runner.CRASH) or tail(folder / runner.STDERR)
+        last_words, archive = _remains(folder, setting.keeps_folders)
         shutil.rmtree(folder, ignore_errors=True)
     with suppress(OSError):
-        lifeline.send(Ending(complaint or describe_exit(code), last_words, bool(complaint)))
+        lifeline.send(
+            Ending(complaint or describe_exit(code), last_words, bool(complaint), archive)
+        )
+
+
+def _remains(folder: Path, keeps_folders: bool) -> tuple[str, bytes | None]:
+    """The last words of the runner or of its program, and the archive of that program's run."""
+    if root := next(folder.glob(f"{PREFIX}*"), None):
+        scratch = Scratch(root)
+        return scratch.last_words(), scratch.archive() if keeps_folders else None
+    return _crash_site(folder / runner.CRASH), None
 
 
 def _crash_site(path: Path) -> str:

@@ -4,9 +4,14 @@ Which run is best is known only later, so the recent ones wait on disk, where th
 """
 
 import hashlib
+import io
+import os
+import re
 import shutil
+import tempfile
+import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,6 +19,7 @@ import numpy as np
 
 from hjprox.base.arrays import Array
 from hjprox.evaluation.protocol import Evaluator, Outcome, OutputShapes, Slice
+from hjprox.evaluation.scratch import COMMAND_FILE
 from hjprox.terms.simulator import Costly, Simulator
 
 BEST = "best"
@@ -118,3 +124,35 @@ def _write(path: Path, content: bytes) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def unpack(archive: bytes, folder: Path) -> None:
+    """Write a run's files into `folder`, in place of an earlier run's, but of nothing else."""
+    _refuse_foreign(folder)
+    shutil.rmtree(folder, ignore_errors=True)
+    with zipfile.ZipFile(io.BytesIO(archive)) as files:
+        files.extractall(folder)
+
+
+def _refuse_foreign(folder: Path) -> None:
+    if folder.exists() and not (folder / COMMAND_FILE).exists() and any(folder.iterdir()):
+        raise FileExistsError(f"{folder} holds files that are not a kept run's: choose another")
+
+
+@contextmanager
+def keeping_runs(inner: Evaluator, folder: str | os.PathLike[str]) -> Iterator[KeptRuns]:
+    """Leaves `best` and `failed-N` unpacked in `folder`, in place of those of an earlier fit."""
+    home = Path(folder).absolute()
+    home.mkdir(parents=True, exist_ok=True)
+    earlier = [path for path in home.iterdir() if re.fullmatch(rf"{BEST}|failed-\d+", path.name)]
+    for path in earlier:
+        _refuse_foreign(path)
+    with tempfile.TemporaryDirectory(prefix=".hjprox-", dir=home) as archives:
+        try:
+            yield KeptRuns(inner, Path(archives))
+        finally:
+            found = kept_runs(Path(archives))
+            for path in earlier if found else ():
+                shutil.rmtree(path, ignore_errors=True)
+            for name, path in found.items():
+                unpack(path.read_bytes(), home / name)

@@ -4,15 +4,16 @@ import base64
 import functools
 import importlib
 import inspect
-import pickle
 import sys
 import traceback
 from collections.abc import Callable
 from importlib.machinery import PathFinder
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hjprox.errors import BlackBoxError
+from hjprox.evaluation.definitions import loads
+from hjprox.evaluation.forks import in_this_process
 from hjprox.terms.code import PYTHON_VERSION, Pickled
 from hjprox.terms.simulator import Costly
 
@@ -33,22 +34,33 @@ def python_mismatch(box: Costly) -> str | None:
     return None
 
 
-def load_functions(box: Costly, objectives: Path | None) -> tuple[Any, Callable[..., Any] | None]:
-    """The function (none for a command) and the gradient, set up so that each takes a point."""
+class Loaded(NamedTuple):
+    """The functions each take a point alone. A command has no `function`."""
+
+    function: Callable[..., Any] | None
+    gradient: Callable[..., Any] | None
+    params: dict[str, Any]
+
+
+def load_functions(box: Costly, objectives: Path | None) -> Loaded:
     if mismatch := python_mismatch(box):
         raise BlackBoxError(mismatch)
     try:
-        params = {key: _unpickled(value) for key, value in box.params.items()}
-        source = _resolve(box.function, objectives)
-        function = _bind(source, params)
-        gradient = _resolve(box.gradient, objectives)
-        if _is_method_of(source, gradient):
-            return function, getattr(function, gradient.__name__)
-        return function, _bind(gradient, params)
+        return in_this_process(_load, box, objectives)
     except BlackBoxError:
         raise
     except (Exception, SystemExit) as error:
         raise load_failure(error) from error
+
+
+def _load(box: Costly, objectives: Path | None) -> Loaded:
+    first, second, *values = _unpickled([box.function, box.gradient, *box.params.values()])
+    params = dict(zip(box.params, values, strict=True))
+    source, gradient = _resolve(first, objectives), _resolve(second, objectives)
+    function = _bind(source, params)
+    if _is_method_of(source, gradient):
+        return Loaded(function, getattr(function, gradient.__name__), params)
+    return Loaded(function, _bind(gradient, params), params)
 
 
 def load_failure(error: BaseException) -> BlackBoxError:
@@ -73,13 +85,27 @@ def describe_exception(error: BaseException) -> str:
     return text.encode(errors="replace").decode()
 
 
-def _unpickled(thing: Any) -> Any:
-    return pickle.loads(base64.b64decode(thing.pickle)) if isinstance(thing, Pickled) else thing
+def _unpickled(things: list[Any]) -> list[Any]:
+    """Those that were pickled together are loaded together."""
+    parts = [thing for thing in things if isinstance(thing, Pickled) and thing.part is not None]
+    wholes = {part.digest: loads(base64.b64decode(part.pickle)) for part in parts if part.pickle}
+
+    def load(thing: Pickled) -> Any:
+        if thing.part is None:
+            return loads(base64.b64decode(thing.pickle))
+        if thing.digest not in wholes:
+            raise BlackBoxError(
+                f"{thing.name} was pickled together with a function that is no longer beside it: "
+                "build the black box again from the original objects"
+            )
+        return wholes[thing.digest][thing.part]
+
+    return [load(thing) if isinstance(thing, Pickled) else thing for thing in things]
 
 
 def _resolve(function: Any, objectives: Path | None) -> Any:
     if not isinstance(function, str):
-        return _unpickled(function)
+        return function
     module_name, _, path = function.partition(":")
     if objectives:
         _refuse_shadowed(module_name.partition(".")[0], objectives)

@@ -47,9 +47,9 @@ class LocalEvaluator:
     def _hold(self, box: Costly) -> Caller | IsolatedBox:
         named = isinstance(box.function, str) or isinstance(box.gradient, str)
         if box.command or box.timeout or (named and self._objectives):
-            return IsolatedBox(self._fork_server, *pack(box, self._objectives))
+            return IsolatedBox(self._fork_server, *pack(box, self._objectives), echo=True)
         with limit_threads(thread_count(box)):
-            return Caller(box, *load_functions(box, None))
+            return Caller(box, load_functions(box, None))
 
     def _unload(self, term: int) -> None:
         _, loaded = self._loaded.pop(term)

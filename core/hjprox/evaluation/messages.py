@@ -38,7 +38,7 @@ class Reply(NamedTuple):
 
     numbers: bytes
     """Each slice's values, followed by its gradients."""
-    details: list[tuple[Shape, float, dict[int, str], Shape | None, OutputShapes]]
+    details: list[tuple[Shape, float, dict[int, str], Shape | None, OutputShapes, bytes | None]]
     """The fields of each slice's outcome, with shapes in place of arrays."""
 
     @classmethod
@@ -47,7 +47,8 @@ class Reply(NamedTuple):
         for each in outcomes:
             slopes = None if each.gradients is None else each.gradients.shape
             arrays += [each.values] if each.gradients is None else [each.values, each.gradients]
-            details.append((each.values.shape, each.seconds, each.errors, slopes, each.shapes))
+            rest = each.shapes, each.folder
+            details.append((each.values.shape, each.seconds, each.errors, slopes, *rest))
         return cls(_joined(arrays), details)
 
     def outcomes(self) -> Iterator[Outcome]:
@@ -58,8 +59,9 @@ class Reply(NamedTuple):
             start += (size := math.prod(shape))
             return numbers[start - size : start].reshape(shape)
 
-        for shape, seconds, errors, slopes, shapes in self.details:
-            yield Outcome(take(shape), seconds, errors, take(slopes) if slopes else None, shapes)
+        for shape, seconds, errors, slopes, shapes, folder in self.details:
+            values = take(shape)
+            yield Outcome(values, seconds, errors, take(slopes) if slopes else None, shapes, folder)
 
 
 def _joined(arrays: Sequence[Array]) -> bytes:

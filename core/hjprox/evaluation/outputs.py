@@ -1,24 +1,23 @@
 """Reading what a simulator returns: named outputs and their derivatives, laid end to end."""
 
 import math
-from collections.abc import Mapping
+import reprlib
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from hjprox.base.arrays import Array, Shape
+from hjprox.base.schema import unknown
 from hjprox.evaluation.protocol import OutputShapes
-from hjprox.evaluation.returned import CallFailed, alike, by_name, real
+from hjprox.evaluation.returned import CallFailed, alike, by_name, labelled, real
 from hjprox.terms.simulator import BARE_OUTPUT
 
 
 def _named(returned: Any) -> dict[str, Any]:
-    if hasattr(returned, "_asdict"):  # A named tuple.
-        returned = returned._asdict()
-    if not (isinstance(returned, Mapping) or hasattr(returned, "columns")):
-        return {BARE_OUTPUT: returned}
-    return {str(name): returned[name] for name in returned}
+    is_series = hasattr(returned, "iloc") and returned.ndim == 1  # Its labels are of measurements.
+    parts = None if is_series else labelled(returned)
+    return {BARE_OUTPUT: returned} if parts is None else parts
 
 
 def read_outputs(returned: Any, count: int, batched: bool) -> tuple[Array, OutputShapes]:
@@ -45,21 +44,34 @@ def read_jacobian(
 
     `lead` is `(count,)` for a batched call, and empty otherwise.
     """
-    whole = len(shapes) == 1 and not (isinstance(returned, Mapping) and shapes[0][0] in returned)
-    given = {shapes[0][0]: returned} if whole else returned
-    if not isinstance(given, Mapping):
-        raise CallFailed("the simulator has several outputs, so the jacobian must return a dict")
+    given = _by_output(returned, [name for name, _ in shapes], names)
     count, size, parts = math.prod(lead), math.prod(unknowns), []
     for name, shape in shapes:
         what, part = f"jacobian of {name!r}", given.get(name)
         if part is None:
             parts.append(np.full((count, math.prod(shape), size), np.nan))
             continue
-        if names and isinstance(part, Mapping):
-            part = by_name(part, names, lead + shape, what)
+        if names and not sp.issparse(part) and (slopes := labelled(part)) is not None:
+            part = by_name(slopes, names, lead + shape, what)
         array = real(sp.csr_array(part).toarray() if sp.issparse(part) else part, what)
         forms = lead + shape + unknowns, (*lead, math.prod(shape), size)
         if not any(alike(array.shape, form) for form in forms):
             raise CallFailed(f"the {what} has shape {array.shape}; expected shape {forms[0]}")
         parts.append(array.reshape(count, -1, size))
     return np.concatenate(parts, axis=1)
+
+
+def _by_output(returned: Any, outputs: list[str], names: tuple[str, ...] | None) -> dict[str, Any]:
+    """With one output, the jacobian need not name it."""
+    parts = None if sp.issparse(returned) else labelled(returned)
+    if parts and set(parts) <= set(outputs):
+        return parts
+    if len(outputs) == 1 and (parts is None or names) and returned is not None:
+        return {outputs[0]: returned}
+    if not parts:
+        shown, wanted = reprlib.repr(returned), ", ".join(outputs)
+        raise CallFailed(
+            f"the jacobian returned {shown}; expected derivatives of {wanted}, by name"
+        )
+    stranger = next(name for name in parts if name not in outputs)
+    raise CallFailed(f"the jacobian has an {unknown('output', stranger, outputs)}")

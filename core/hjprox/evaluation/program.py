@@ -1,14 +1,11 @@
-"""An external program as a function. docs/black-boxes.md describes the protocol."""
+"""An external program as a function. docs/programs.md describes the protocol."""
 
 import json
 import os
-import re
 import shutil
 import signal
-import subprocess
 import tempfile
-from collections import deque
-from collections.abc import Iterable
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,54 +14,66 @@ import numpy as np
 from hjprox.base.arrays import Array
 from hjprox.errors import BlackBoxError
 from hjprox.evaluation.calling import count_blocks
-from hjprox.evaluation.loading import REPORT_CHARACTERS
+from hjprox.evaluation.launching import LOG_BYTES, TABLE_BYTES, Launch, describe_exit
+from hjprox.evaluation.params import params_json
+from hjprox.evaluation.readouts import take
 from hjprox.evaluation.returned import CallFailed
-from hjprox.terms.simulator import Costly
+from hjprox.evaluation.scratch import PREFIX, Scratch
+from hjprox.evaluation.scratch import tail as tail
+from hjprox.evaluation.values import read_values
+from hjprox.terms.readout import STANDARD_OUTPUT, Readout
+from hjprox.terms.simulator import BARE_OUTPUT, Costly, Simulator
 
 # A process may be killed by something other than its point, so a death is believed only when
 # it has happened this many times.
 CRASH_ATTEMPTS = 3
 
-_WIDEST_NUMBER = 26
-_MARKED = re.compile(r"\s*value\s*[:=](.*)", re.IGNORECASE)
-# Fortran writes D or Q for E, and drops the letter from an exponent of three digits.
-_NUMBER = re.compile(
-    r"(?P<digits>[+-]?(?:\d+(?:\.\d*)?|\.\d+))(?:[edq](?P<power>[+-]?\d+)|(?P<bare>[+-]\d{3}))?"
-    r"|[+-]?(?:nan|inf|infinity)",
-    re.IGNORECASE | re.ASCII,
-)
+_POINT = "point.txt"
+
+
+class _Killed(Exception):
+    """By a signal that may have come from outside."""
 
 
 class Program:
     def __init__(
-        self, box: Costly, command: list[str], objectives: Path | None, errors: Path
+        self, box: Costly, params: dict[str, Any], objectives: Path | None, folder: Path
     ) -> None:
-        """Each call's standard error goes to `errors`, and its scratch folder beside that."""
+        """Each run gets a scratch folder inside `folder`. `params` are the box's, unpickled."""
+        assert box.command is not None
+        self._box, self._folder = box, folder
         self._homes = [home for home in (objectives, Path.cwd()) if home]
-        self._command = [self._locate(command[0]), *command[1:]]
-        self._batched = box.batched
-        self._block_size = box.block_size
-        self._errors = errors
-        try:
-            self._params = json.dumps(box.params, default=_listed)
-        except (TypeError, ValueError) as error:
-            raise BlackBoxError(f"a program's params must be JSON: {error}") from None
+        self._forms, self._params = box.forms(), params_json(params).encode()
+        self._shipped = {*(box.templates or ()), *(box.files or ())}
+        self._command = [self._locate(box.command[0]), *box.command[1:]]
+        self._readouts: dict[str, Readout] = {}
+        if isinstance(box, Simulator):
+            self._readouts = box.outputs or {BARE_OUTPUT: Readout()}
+        self._results = {readout.read for readout in self._readouts.values()}
+        self.archive: bytes | None = None
+        """The last run's folder, if the box keeps them."""
 
-    def __call__(self, argument: Array) -> Array:
-        points = argument if self._batched else argument[np.newaxis]
+    def __call__(self, argument: Array | Mapping[str, Any]) -> Array | dict[str, Array]:
+        if isinstance(argument, Mapping):
+            argument = np.stack(list(argument.values()), axis=-1)
+        points = self._box.as_written(argument if self._box.batched else argument[np.newaxis])
         for _ in range(CRASH_ATTEMPTS):
             with tempfile.TemporaryDirectory(
-                dir=self._errors.parent, ignore_cleanup_errors=True
-            ) as folder:
-                code = self._run(points, Path(folder))
-                if code == 0:
-                    return self._read(points, Path(folder) / "stdout")
-                if code not in (-signal.SIGKILL, -signal.SIGTERM):
-                    raise self._failure(describe_exit(code), Path(folder) / "stdout")
-        raise self._failure(describe_exit(code), None)
+                prefix=PREFIX, dir=self._folder, ignore_cleanup_errors=True
+            ) as root:
+                scratch = Scratch(Path(root))
+                try:
+                    return self._run(points, scratch)
+                except _Killed as killed:
+                    failure = self._failure(str(killed), scratch)
+                finally:
+                    self.archive = scratch.archive() if self._box.keeps_folders else None
+        raise failure
 
     def _locate(self, name: str) -> str:
-        """The program's absolute path, since it runs in a scratch folder."""
+        """The program's absolute path, unless it travels with the job into the scratch folder."""
+        if os.path.normpath(name) in self._shipped:
+            return f"./{os.path.normpath(name)}"
         candidates = [str(home / name) for home in self._homes]
         for candidate in candidates if os.sep in name else [name, *candidates]:
             if found := shutil.which(candidate):
@@ -77,108 +86,93 @@ class Program:
             + (". No shell is used, so give each argument on its own" if " " in name else "")
         )
 
-    def _run(self, points: Array, folder: Path) -> int:
-        scratch = folder / "scratch"
-        scratch.mkdir()
-        rows = points.reshape(len(points), -1).tolist()
-        (scratch / "point.txt").write_text("".join(" ".join(map(repr, r)) + "\n" for r in rows))
-        (scratch / "params.json").write_text(self._params)
-        # Files, not pipes: a chatty program can't fill memory, nor a child it leaves block us.
-        with (
-            (scratch / "point.txt").open() as stdin,
-            (folder / "stdout").open("w") as stdout,
-            self._errors.open("w") as stderr,
-        ):
-            try:
-                return subprocess.call(
-                    self._command, cwd=scratch, stdin=stdin, stdout=stdout, stderr=stderr
-                )
-            except OSError as error:
-                raise CallFailed(f"the program could not be started: {error}") from None
-
-    def _read(self, points: Array, stdout: Path) -> Array:
-        with stdout.open(errors="replace") as lines:
-            try:
-                return read_values(lines, len(points), count_blocks(points, self._block_size))
-            except ValueError as error:
-                raise self._failure(str(error), stdout) from None
-
-    def _failure(self, what: str, stdout: Path | None) -> CallFailed:
-        report = f"the program {what}"
-        for argument in self._command[1:]:
-            if not Path(argument).is_absolute() and self._names_a_file(argument):
-                report += f"\nIt runs in a scratch folder, so give '{argument}' as a full path."
-        for name, path in (("output", stdout), ("error", self._errors)):
-            if path and (text := tail(path)):
-                report += f"\nStandard {name}:\n{text}"
-        return CallFailed(report)
-
-    def _names_a_file(self, argument: str) -> bool:
+    def _run(self, points: Array, scratch: Scratch) -> Array | dict[str, Array]:
         try:
-            return any((home / argument).is_file() for home in self._homes)
+            words = self._prepare(points, scratch)
+        except (OSError, ValueError) as error:
+            raise CallFailed(f"the program's input could not be written: {error}") from None
+        values, complaint = None, None
+        with self._start(words, scratch) as launch:
+            if not self._readouts:
+                blocks = count_blocks(points, self._box.block_size)
+                try:
+                    values = read_values(launch.lines(), len(points), blocks)
+                except ValueError as error:
+                    complaint = str(error)
+            code = launch.wait()
+        if code in (-signal.SIGKILL, -signal.SIGTERM):
+            raise _Killed(describe_exit(code))
+        if code or complaint:
+            raise self._failure(describe_exit(code) if code else str(complaint), scratch)
+        return self._outputs(scratch, launch.stdout.trimmed) if values is None else values
+
+    def _prepare(self, points: Array, scratch: Scratch) -> list[str]:
+        """Write the inputs, the user's last so that their names win. Returns the command."""
+        box, rows = self._box, points.reshape(len(points), -1).tolist()
+        named = [dict(zip(box.names, row, strict=True)) for row in rows] if box.names else []
+        scratch.put(_POINT, "".join(" ".join(map(repr, row)) + "\n" for row in rows).encode())
+        scratch.put("params.json", self._params)
+        if named:
+            scratch.put("point.json", json.dumps(named if box.batched else named[0]).encode())
+        for name, content in (box.files or {}).items():
+            if (
+                name not in self._results
+            ):  # A result of an earlier run must not pass for this one's.
+                scratch.put(name, content, copied=True)
+        values, words = box.constants | (named[0] if named else {}), self._command.copy()
+        for (_, place), form in self._forms.items():
+            if isinstance(place, int):
+                words[place] = form.text(values)
+            else:
+                scratch.put(place, form.content(values))
+        scratch.note_command(words)
+        return words
+
+    def _start(self, words: list[str], scratch: Scratch) -> Launch:
+        # A program that has its input from placeholders would take the point for commands.
+        filled = any(form.placeholders for form in self._forms.values())
+        limit = TABLE_BYTES if STANDARD_OUTPUT in self._results else LOG_BYTES
+        try:
+            with (Path(os.devnull) if filled else scratch.work / _POINT).open("rb") as stdin:
+                return Launch(words, scratch, stdin, limit)
+        except (OSError, ValueError) as error:
+            report = f"the program could not be started: {error}"
+            if isinstance(error, FileNotFoundError):
+                report += ". If it is a script, check its #! line, which must not end as on Windows"
+            raise CallFailed(report) from None
+
+    def _outputs(self, scratch: Scratch, trimmed: bool) -> dict[str, Array]:
+        texts: dict[str, str] = {}
+        outputs = {}
+        for name, readout in self._readouts.items():
+            printed = readout.read == STANDARD_OUTPUT
+            try:
+                if printed and trimmed and not readout.reads_the_end:
+                    raise ValueError(f"only its last {TABLE_BYTES >> 20} MiB are kept: use a file")
+                if readout.read not in texts:
+                    texts[readout.read] = scratch.read(readout.read)
+                outputs[name] = take(readout, texts[readout.read])
+            except ValueError as error:
+                source = "standard output" if printed else readout.read
+                complaint = f"left no output {name!r} in {source}: {error}"
+                if readout.read in (self._box.files or ()):
+                    complaint += ". The one in `files` would be stale, so it is not copied"
+                raise self._failure(complaint, scratch) from None
+        return outputs
+
+    def _failure(self, what: str, scratch: Scratch) -> CallFailed:
+        report = [f"the program {what}"]
+        report += [
+            f"It runs in a scratch folder, so list '{word}' in files, or give it as a full path."
+            for word in self._command[1:]
+            if self._was_left_behind(word)
+        ]
+        return CallFailed("\n".join([*report, scratch.last_words()]).rstrip())
+
+    def _was_left_behind(self, word: str) -> bool:
+        if Path(word).is_absolute() or os.path.normpath(word) in self._shipped | self._results:
+            return False
+        try:
+            return any((home / word).is_file() for home in self._homes)
         except OSError:
             return False
-
-
-def read_values(lines: Iterable[str], count: int, blocks: int) -> Array:
-    """The values in a program's output, of shape `(count, blocks)`. Nothing is guessed."""
-    marked: deque[str] = deque(maxlen=count)
-    bare: deque[str] = deque(maxlen=count)
-    bare_lines = bare_at_end = 0
-    for line in lines:
-        if match := _MARKED.match(line):
-            marked.append(match[1])
-        elif words := line.split():
-            if all(map(_NUMBER.fullmatch, words)) or (bare and _is_overflow(words)):
-                bare.append(line)
-                bare_lines += 1
-                bare_at_end += 1
-            else:
-                bare_at_end = 0
-    if not marked and bare_lines > count and bare_at_end < count:
-        raise ValueError("printed several lines of numbers: mark the right one as 'value: 1.5'")
-    chosen = marked or bare
-    if len(chosen) < count:
-        found = f"values for {len(chosen)} of {count} points" if chosen else "no value"
-        raise ValueError(f"printed {found}: expected a line such as 'value: 1.5' for each point")
-    rows = [[_number(word) for word in line.split()] for line in chosen]
-    for row in rows:
-        if len(row) != blocks:
-            raise ValueError(f"printed {len(row)} numbers for a point; expected {blocks}")
-    return np.array(rows)
-
-
-def _is_overflow(words: list[str]) -> bool:
-    """Fortran prints stars for a number too wide for its format. A banner has more of them."""
-    return all(set(word) == {"*"} and len(word) <= _WIDEST_NUMBER for word in words)
-
-
-def _number(word: str) -> float:
-    match = _NUMBER.fullmatch(word)
-    if not match:
-        raise ValueError(f"printed {word[:40]!r} as its value, which is not a number")
-    if not match["digits"]:
-        return float(word)
-    return float(f"{match['digits']}e{match['power'] or match['bare'] or 0}")
-
-
-def describe_exit(code: int) -> str:
-    if code >= 0:
-        return f"exited with status {code}"
-    return f"was killed by signal {-code} ({signal.strsignal(-code)})"
-
-
-def tail(path: Path) -> str:
-    """The end of a log, or nothing if it is gone."""
-    try:
-        with path.open("rb") as file:
-            file.seek(max(0, path.stat().st_size - REPORT_CHARACTERS // 2))
-            return file.read(REPORT_CHARACTERS).decode(errors="replace").strip()
-    except OSError:
-        return ""
-
-
-def _listed(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    raise TypeError(f"a value of type {type(value).__name__} is not")

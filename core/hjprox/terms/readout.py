@@ -54,3 +54,8 @@ class Readout(Model):
         if isinstance(self.along, int) and (self.key or self.label):
             raise field_error(("along",), f"with {given[0]}, along is another {given[0]}")
         return self
+
+    @property
+    def reads_the_end(self) -> bool:
+        """Whether a text's start can be lost with no change to what is read from it."""
+        return bool(self.after or (self.label and not (self.every or self.along or self.skip)))

@@ -4,16 +4,26 @@ import os
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    Field,
+    PrivateAttr,
+    SerializationInfo,
+    SerializerFunctionWrapHandler,
+    ValidationInfo,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from hjprox.base.arrays import Array
 from hjprox.base.schema import Model, field_error
-from hjprox.terms.code import Function, Keyword
+from hjprox.terms.code import Function, Keyword, pickled_together
 from hjprox.terms.files import Files, check_apart, gather
 from hjprox.terms.placeholders import Placeholder, Template, Value
 from hjprox.terms.sets import Box
 
 _FILE_FIELDS = ("templates", "files")
+_FUNCTION_FIELDS = ("function", "gradient", "jacobian")
 
 FieldPath = tuple[str | int, ...]
 
@@ -82,6 +92,15 @@ class Runnable(Model):
         if box and any(part is not None for part in (box.operator, box.target, box.output)):
             raise field_error(("domain",), "a domain is a plain box, with no operator or target")
         return self
+
+    # With a return type, pydantic would put that in place of the fields in the JSON schema.
+    @model_serializer(mode="wrap")
+    def _serialise(self, write: SerializerFunctionWrapHandler, info: SerializationInfo):  # type: ignore[no-untyped-def]
+        """A function and its gradient may share state, as two methods of one object do."""
+        if not (info.mode_is_json() and isinstance(self, Runnable)):
+            return write(self)
+        functions = {name: value for name, value in self if name in _FUNCTION_FIELDS}
+        return write(self.model_copy(update=pickled_together(functions, self.params)))
 
     @property
     def names(self) -> tuple[str, ...] | None:

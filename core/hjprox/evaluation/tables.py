@@ -1,0 +1,199 @@
+"""The columns of a table that a program wrote, perhaps in the middle of its log.
+
+A row is a line that has a number in each wanted column. Text around the rows is passed over, and
+so is a page's header between them. Anything else that could put a value in the wrong place is an
+error: rows of different widths, other text between rows, or a damaged number.
+"""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from hjprox.base.arrays import Array
+from hjprox.evaluation.numerals import NUMBER, read_number
+from hjprox.terms.readout import Column
+
+_COMMENT_MARKS = "#%!;/"
+_COMMENT = re.compile(r"[#%!]|//|;(?![-+.\d;])")
+_RULE = re.compile(r"[-=_+|:\s]*")
+# A number, or what is left of one that was cut short or overflowed its field.
+_NUMERIC = re.compile(r"[-+.*\d][-+.*\dEeDdQq]*|[-+]?(?:nan|inf|infinity)", re.IGNORECASE)
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+(?:[EeDd][-+]?\d+)?")
+# In fixed columns a sign may take the only space between two numbers.
+_RUN_TOGETHER = re.compile(r"(?<=\d)(?=[-+]\d*\.\d)")
+_QUOTED_CHARACTERS = 60
+
+
+class _Line(NamedTuple):
+    number: int
+    text: str
+    cells: list[str]
+    """Empty for a comment."""
+
+    @property
+    def is_all_numbers(self) -> bool:
+        return all(map(_NUMERIC.fullmatch, self.cells)) and bool(self.text.strip("*. "))
+
+    @property
+    def has_word(self) -> bool:
+        """A label such as `J3` is no word."""
+        return any(c.rstrip(":.").isalpha() and not NUMBER.fullmatch(c) for c in self.cells)
+
+    def has_numbers(self, places: Sequence[int] | None) -> bool:
+        if not self.cells or not self.text.strip("*. "):
+            return False
+        if places is None:
+            return self.is_all_numbers
+        return all(p < len(self.cells) and _NUMERIC.fullmatch(self.cells[p]) for p in places)
+
+    def __str__(self) -> str:
+        return f"line {self.number} ({self.text.strip()[:_QUOTED_CHARACTERS]!r})"
+
+
+def read_columns(
+    numbered: Iterable[tuple[int, str]], wanted: Sequence[Column] | None, *, first_only: bool
+) -> Array:
+    """The wanted columns side by side, or all. With `first_only`, text ends the table."""
+    lines = list(_lines(numbered))
+    places, start = _find_columns(lines, wanted)
+    rows = _rows(lines, start, places, first_only)
+    places = range(len(rows[0].cells)) if places is None else places
+    return np.array([[_value(row, place) for place in places] for row in rows])
+
+
+def _lines(numbered: Iterable[tuple[int, str]]) -> Iterator[_Line]:
+    for number, text in numbered:
+        if not _RULE.fullmatch(text):
+            yield _Line(number, text, [] if _COMMENT.match(text.lstrip()) else _cells(text))
+
+
+def _cells(text: str) -> list[str]:
+    for delimiter in ";|":
+        if delimiter in text.strip().rstrip(delimiter):
+            return [_with_point(cell) for cell in _split(text, delimiter)]
+    words = text.split()
+    if "," in text:
+        words = [_with_point(word) for word in words]
+        if len(words) == 1 or any("," in word for word in words):
+            return _split(text, ",")
+    if all(map(NUMBER.fullmatch, words)):
+        return words
+    return [part for word in words for part in _RUN_TOGETHER.split(word)]
+
+
+def _split(text: str, delimiter: str) -> list[str]:
+    text = text.strip().strip("|").removesuffix(delimiter)
+    try:
+        (cells,) = csv.reader([text], delimiter=delimiter, skipinitialspace=True)
+    except (csv.Error, ValueError):
+        cells = text.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def _with_point(cell: str) -> str:
+    return cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell
+
+
+def _headers(line: _Line) -> list[list[str]]:
+    """The ways to read a line as names, which may hold spaces."""
+    text = line.text.strip().lstrip(_COMMENT_MARKS).strip()
+    ways = [_cells(text), _split(text, "\t"), re.split(r"\s{2,}|\t", text), text.split()]
+    return [line.cells, *ways, _split(text, " ")]
+
+
+def _find_columns(
+    lines: list[_Line], wanted: Sequence[Column] | None
+) -> tuple[Sequence[int] | None, int]:
+    """The columns' places, from 0, and the index of the line from which to look for rows."""
+    names = [column for column in wanted or () if isinstance(column, str)]
+    if not (wanted and names):
+        return [int(column) - 1 for column in wanted] if wanted else None, 0
+    headers: list[list[str]] = []
+    for index, line in enumerate(lines):
+        ways = _headers(line) if all(name in line.text for name in names) else []
+        if ways := [way for way in ways if set(names) <= set(way)]:
+            headers = ways
+            continue
+        for header in (header for header in headers if len(header) == len(line.cells)):
+            places = [header.index(c) if isinstance(c, str) else c - 1 for c in wanted]
+            if line.has_numbers(places):
+                if twice := [name for name in names if header.count(name) > 1]:
+                    raise ValueError(f"two columns are named {twice[0]!r}: choose by number")
+                return places, index
+    listed = " and ".join(map(repr, names))
+    if not headers:
+        raise ValueError(f"no header names {listed}")
+    raise ValueError(
+        f"no row with as many cells follows the header that names {listed}: choose by number"
+    )
+
+
+def _rows(
+    lines: list[_Line], start: int, places: Sequence[int] | None, first_only: bool
+) -> list[_Line]:
+    found = [i for i in range(start, len(lines)) if lines[i].has_numbers(places)]
+    if not found:
+        which = "" if places is None else f" in column {max(places) + 1}"
+        raise ValueError(
+            f"no line has a number{which}" if places else "no line is a row of numbers"
+        )
+    first = _first_row(lines, found, first_only)
+    width, rows = len(lines[first].cells), list[_Line]()
+    page_header = {line.text.strip() for line in lines[:first] if not line.is_all_numbers}
+    later = set(found)
+    for index in range(first, len(lines)):
+        line = lines[index]
+        if not line.cells or (rows and line.text.strip() in page_header):
+            continue
+        if index in later and len(line.cells) == width and not _is_footer(line, rows):
+            rows.append(line)
+        elif line.is_all_numbers:
+            raise ValueError(
+                f"the table is cut short or ragged: {line} has {len(line.cells)} cells, and "
+                f"line {rows[0].number} has {width}"
+            )
+        else:
+            if not first_only:
+                _refuse_more_rows(line, (lines[i] for i in found if i > index), rows)
+            break
+    return rows
+
+
+def _first_row(lines: list[_Line], found: list[int], first_only: bool) -> int:
+    """A title such as `Step 1 of 10` has a number too, but no row like it comes next."""
+    plain = next((index for index in found if lines[index].is_all_numbers), None)
+    for index, following in pairwise(found):
+        line, width = lines[index], len(lines[index].cells)
+        if index == plain:
+            break
+        is_pair = following == index + 1 and len(lines[following].cells) == width
+        is_title = following == plain and line.has_word
+        may_be_meant = first_only or plain is None or len(lines[plain].cells) == width
+        if is_pair and may_be_meant and not is_title:
+            return index
+    return found[0] if plain is None else plain
+
+
+def _is_footer(line: _Line, rows: list[_Line]) -> bool:
+    """Under rows of bare numbers, such a line as `Elapsed 0.3`."""
+    return bool(rows) and rows[0].is_all_numbers and line.has_word
+
+
+def _refuse_more_rows(interruption: _Line, later: Iterable[_Line], rows: list[_Line]) -> None:
+    for line in later:
+        if len(line.cells) == len(rows[0].cells) and not _is_footer(line, rows):
+            raise ValueError(
+                f"{interruption} interrupts the table, and more rows follow from line "
+                f"{line.number}. If there are several tables, say which with `after`"
+            )
+
+
+def _value(row: _Line, place: int) -> float:
+    if (value := read_number(row.cells[place])) is None:
+        cell = row.cells[place][:_QUOTED_CHARACTERS]
+        raise ValueError(f"line {row.number}, column {place + 1}: {cell!r} is not a number")
+    return value
