@@ -13,6 +13,7 @@ from hjprox.terms import AnyTerm
 from hjprox.terms.alignment import Order, align_arrays, align_term, order_of_matrix
 from hjprox.terms.black_box import BlackBox
 from hjprox.terms.simulator import BARE_OUTPUT, Costly, Simulator
+from hjprox.terms.wiring import Range, check_programs
 
 _MOST_AXES = 8
 
@@ -146,6 +147,12 @@ class Problem(Model):
                 self.simulator.domain.check_argument(self.shape)
         except ShapeError as error:
             raise field_error((*path, error.field), str(error)) from None
+        return self
+
+    @model_validator(mode="after")
+    def _check_programs(self) -> Self:
+        ranges = {name: Range(p.start, *p.bounds()) for name, p in (self.parameters or {}).items()}
+        check_programs(ranges, self.simulator, self.terms)
         return self
 
     @model_validator(mode="wrap")

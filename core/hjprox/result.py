@@ -124,6 +124,8 @@ class Comparison(Report):
     """What the loss is applied to: the misfit, of the logarithms with `log`, over `sigma`."""
     sigma: MeasuredArray | None = None
     log: bool = False
+    at: MeasuredArray | None = None
+    """Where each row was measured, for a program's output that is read `at` given places."""
 
 
 class Uncertainty(Report):

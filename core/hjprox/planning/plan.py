@@ -3,8 +3,10 @@
 from hjprox.errors import ProblemError
 from hjprox.options import Options
 from hjprox.planning.costs import FEWEST_FRESH, PAPER_SAMPLES, first_size, usual_size
+from hjprox.planning.fitting import describe_fit, make_fit_setup, models_outputs
 from hjprox.planning.layout import Layout, Slot, block_shape, make_layout
-from hjprox.planning.setup import starting_point
+from hjprox.planning.restating import Restated, restate
+from hjprox.planning.setup import Setup, make_setup, starting_point
 from hjprox.problem import Problem
 from hjprox.result import Plan, PlannedTerm
 from hjprox.terms.black_box import BlackBox
@@ -49,7 +51,27 @@ def _terms(problem: Problem, options: Options, layout: Layout) -> list[PlannedTe
 
 def make_plan(problem: Problem, options: Options) -> Plan:
     """Raises `ProblemError` if the options can't work for this problem."""
-    return describe(problem, options, make_layout(problem, options))
+    if models_outputs(problem):
+        return describe_fit(problem, options)
+    restated = restate(problem, options)
+    return _describe_restated(problem, restated, make_layout(restated.problem, restated.options))
+
+
+def prepare(problem: Problem, options: Options) -> tuple[Plan, Setup, Restated]:
+    """All that a run needs before its first evaluation."""
+    if models_outputs(problem):
+        plan = describe_fit(problem, options)
+        return plan, make_fit_setup(problem, options), Restated(problem, options)
+    restated = restate(problem, options)
+    layout = make_layout(restated.problem, restated.options)
+    plan = _describe_restated(problem, restated, layout)
+    return plan, make_setup(restated.problem, restated.options, layout), restated
+
+
+def _describe_restated(problem: Problem, restated: Restated, layout: Layout) -> Plan:
+    plan = describe(restated.problem, restated.options, layout)
+    own = [term for term in plan.terms if term.term < len(problem.terms)]
+    return plan.model_copy(update={"terms": own})
 
 
 def describe(problem: Problem, options: Options, layout: Layout) -> Plan:

@@ -53,7 +53,7 @@ def starting_point(problem: Problem, options: Options) -> Array:
     return options.warm_start.x
 
 
-def _check_convex(problem: Problem) -> None:
+def check_convex(problem: Problem) -> None:
     for index, term in enumerate(problem.terms):
         if isinstance(term, Quadratic) and term.factor:
             lowest, highest = term.spectrum[0][[0, -1]]
@@ -64,7 +64,7 @@ def _check_convex(problem: Problem) -> None:
 
 
 def make_setup(problem: Problem, options: Options, layout: Layout) -> Setup:
-    _check_convex(problem)
+    check_convex(problem)
     bounds = [BoundTerm.of(term, problem.shape) for term in problem.terms]
 
     def piece(slot: Slot) -> Piece:

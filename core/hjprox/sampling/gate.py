@@ -11,6 +11,7 @@ from hjprox.base.arrays import Array
 from hjprox.base.storing import stored
 from hjprox.evaluation.protocol import Evaluator, Slice
 from hjprox.planning.sampled import SampledTerm
+from hjprox.sampling.calls import Call, cut
 from hjprox.terms.base import KnownTerm
 
 # Points are made and sent this many numbers at a time, so memory doesn't grow with the batch.
@@ -116,6 +117,21 @@ class Gate:
                     waiting, held = [], 0
         self._send(waiting)
         return answers
+
+    def call(self, calls: Sequence[Call]) -> None:
+        """Evaluate the calls together, and hand each its outcomes in the order of its points."""
+        self.reserve(sum(call.count for call in calls))
+        slices, early, due = cut(calls, self.tally.evaluations), {}, 0
+        if not all(np.isfinite(call.points).all() for call in calls):
+            raise FloatingPointError("a sample is not finite")
+        for place, arrived in self._evaluator.evaluate([piece for piece, *_ in slices]):
+            early[place] = arrived
+            while due in early:
+                (piece, call, first), outcome = slices[due], early.pop(due)
+                self.tally.evaluations += len(piece.points)
+                for row, message in sorted(call.take(first, outcome).items()):
+                    self._record(piece, row, message, outcome.values[row])
+                due += 1
 
     def _send(self, waiting: list[tuple[Slice, float, Answer, int]]) -> None:
         if not waiting:

@@ -8,11 +8,16 @@ import numpy as np
 from hjprox.base.arrays import Array
 from hjprox.planning.sampled import SampledTerm
 from hjprox.planning.setup import Setup
+from hjprox.sampling.calls import Call
 from hjprox.sampling.gate import Answer, Gate, Order
 
 _T = TypeVar("_T")
-Sampling = Generator[list[Order], list[Answer], _T]
-"""Yields orders and is sent their answers, until it has its result."""
+Sampling = Generator[list[Order] | list[Call], list[Answer], _T]
+"""Yields orders and is sent their answers, until it has its result.
+
+Calls take their own outcomes, and their answers are empty. No round mixes the two.
+"""
+_NO_ANSWER = Answer(np.empty((0, 0)), None)
 
 
 def together(
@@ -22,7 +27,7 @@ def together(
     results: list[Any] = [None] * len(parts)
     replies: dict[int, list[Answer] | None] = dict.fromkeys(range(len(parts)))
     while True:
-        asked: dict[int, list[Order]] = {}
+        asked: dict[int, list[Any]] = {}
         for place, reply in replies.items():
             try:
                 asked[place] = next(parts[place]) if reply is None else parts[place].send(reply)
@@ -34,12 +39,19 @@ def together(
         replies = {place: [next(answers) for _ in orders] for place, orders in asked.items()}
 
 
+def _answers(gate: Gate, asked: list[Any]) -> list[Answer]:
+    if not (asked and isinstance(asked[0], Call)):
+        return gate.evaluate(asked)
+    gate.call(asked)
+    return [_NO_ANSWER] * len(asked)
+
+
 def drive(gate: Gate, sampling: Sampling[_T]) -> _T:
     """Evaluate what a sampling asks for, until it has its result."""
     try:
         orders = next(sampling)
         while True:
-            orders = sampling.send(gate.evaluate(orders))
+            orders = sampling.send(_answers(gate, orders))
     except StopIteration as stop:
         result: _T = stop.value
         return result

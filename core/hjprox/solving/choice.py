@@ -3,6 +3,8 @@
 from typing import Any
 
 from hjprox.models.bundle.model import BundleModel
+from hjprox.models.outputs.model import OutputModel
+from hjprox.planning.fitting import FitSetup
 from hjprox.planning.setup import Setup
 from hjprox.sampling.gate import Gate
 from hjprox.solving.exact import ExactMethod
@@ -12,6 +14,8 @@ from hjprox.solving.published import PublishedMethod
 
 
 def choose_method(setup: Setup, gate: Gate) -> Method[Any]:
+    if isinstance(setup, FitSetup):
+        return ModelMethod(OutputModel(setup), gate)
     if not setup.sites:
         return ExactMethod(setup, gate)
     if setup.options.estimator == "paper":

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hjprox.base.arrays import Array
 from hjprox.errors import BlackBoxError
 from hjprox.evaluation.protocol import Evaluator
 from hjprox.evaluation.threads import limit_threads
 from hjprox.models.interface import Summary, Turn
 from hjprox.options import Options
-from hjprox.planning.layout import make_layout
-from hjprox.planning.plan import describe
-from hjprox.planning.setup import make_setup
+from hjprox.planning.estimates import named_fields
+from hjprox.planning.plan import prepare
 from hjprox.problem import Problem
 from hjprox.result import Failure, Progress, Result, Status
 from hjprox.sampling.gate import Gate, OutOfBudget, Tally
@@ -62,12 +62,10 @@ class Run:
         evaluator: Evaluator,
         checkpoint: Checkpoint | None = None,
     ) -> None:
-        layout = make_layout(problem, options)
-        self.plan = describe(problem, options, layout)
-        self._shape, self._options = problem.shape, options
         with limit_threads(1):
-            self._setup = setup = make_setup(problem, options, layout)
-        self._gate = Gate(evaluator, Tally(), options.max_evaluations)
+            self.plan, setup, self._restated = prepare(problem, options)
+        self._problem, self._options, self._setup = problem, options, setup
+        self._gate = Gate(self._restated.evaluator(evaluator), Tally(), options.max_evaluations)
         self._method = method = choose_method(setup, self._gate)
         if checkpoint is None:
             seed = secrets.randbelow(2**32) if options.seed is None else options.seed
@@ -87,6 +85,12 @@ class Run:
     @property
     def iterations(self) -> int:
         return self._state.iteration
+
+    @property
+    def best_x(self) -> Array | None:
+        """The best point so far, flat and as it was evaluated."""
+        best = self._state.stopping.best
+        return None if best is None else self._restated.to_x(best.x)
 
     def reopen(self) -> None:
         """Forget why the run ended, so that it tests again, perhaps under another tolerance."""
@@ -191,7 +195,7 @@ class Run:
             point = evidence.measure(
                 setup.pieces, cold_pairs(setup.pieces, setup.start).y, setup.start, setup.scale
             )
-            point = replace(point, objective=np.nan) if setup.sites else point
+            point = replace(point, objective=np.nan) if setup.calls_per_point else point
         # Errors far below the goal can still hide the evidence, and so stall a run.
         share = 1e-3 if ending.status == Status.STALLED else 1.0
         warnings = self._method.warnings(
@@ -202,8 +206,15 @@ class Run:
                 f"{tally.failed} of {tally.evaluations} evaluations failed, and those points were "
                 "never chosen. `failures` has the first of them."
             )
+        with limit_threads(1):
+            x, fields = self._restated.to_x(point.x), self._method.report(self._memory, point)
+        if (uncertainty := fields.get("uncertainty")) and uncertainty.undetermined:
+            named = "; ".join(uncertainty.undetermined)
+            warnings.append(
+                f"The measurements don't fix these, so other answers fit as well: {named}"
+            )
         return Result(
-            x=point.x.reshape(self._shape),
+            x=x.reshape(self._problem.shape),
             fun=point.objective,
             standard_error=ending.standard_error,
             success=ending.status == Status.CONVERGED,
@@ -214,12 +225,14 @@ class Run:
             violation=point.violation,
             failed_evaluations=tally.failed,
             failures=[
-                Failure(term=f.term, point=f.point, message=f.message) for f in tally.failures
+                Failure(term=f.term, point=self._restated.to_x(f.point), message=f.message)
+                for f in tally.failures
             ],
             history=self.history,
             plan=self.plan,
             warnings=warnings,
             seed=state.seed,
             precision=state.stopping.precision if ending.status == Status.CONVERGED else np.nan,
-            **self._method.report(self._memory, point),
+            **fields,
+            **named_fields(self._problem, x, uncertainty),
         )

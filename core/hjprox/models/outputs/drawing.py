@@ -1,0 +1,182 @@
+"""Draws a batch around the model's minimum, and measures a Jacobian on it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hjprox.base.arrays import Array
+from hjprox.models.outputs import noise, probing
+from hjprox.models.outputs.local import Linearisation, Local
+from hjprox.models.outputs.observing import Observed
+from hjprox.models.outputs.probing import Probes
+from hjprox.models.outputs.state import CHECK, LONE, BatchPlan
+from hjprox.models.outputs.stencil import STEP_SHARE, Design, inside, regress
+from hjprox.sampling.rounds import Sampling
+
+Rows = NDArray[np.intp]
+
+# A line for the noise is this share of the stencil, so that its cubic term is 3e-5 of theirs.
+_LINE_SHARE = 0.03
+# Moves that fail are tried again this many times, each time reversed and shorter.
+_RETRIES = 3
+_SHORTER = 0.3
+
+
+@dataclass(frozen=True)
+class Site:
+    """A point of a batch, and the moves of its stencil, in `z`."""
+
+    z: Array
+    moves: Array
+    decrease: float
+    """What the model predicts there."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    sites: list[Site]
+    line: Array
+    """The move along which noise is measured from the first site, if it is."""
+    probes: Probes | None = None
+
+
+@dataclass(frozen=True)
+class Trial:
+    """An evaluated batch."""
+
+    local: Local
+    """The model that drew it, with the noise that it showed."""
+    point: Linearisation | None
+    """At the best site. None if they all failed."""
+    step: Array
+    """The move to that site."""
+    decrease: float
+    others: list[Linearisation]
+    """At the other sites."""
+    probes: Probes | None = None
+    probed: list[Linearisation | None] | None = None
+    contradicted: bool = False
+    """The user's derivatives disagree with the values on the line."""
+
+
+def lay_out(local: Local, plan: BatchPlan, rng: np.random.Generator) -> Batch:
+    d = (plan.candidate - local.centre.z) / local.size
+    none = np.empty((0, len(d)))
+    differenced = not local.frame.derived.all()
+    if plan.kind == LONE or not (differenced or plan.listen):
+        return Batch([Site(plan.candidate, none, plan.decrease)], np.empty(0))
+    if differenced:
+        design = Design(local, d)
+        clear, usual = design.clear_widths(plan.mirrored), design.step_widths()
+        widths = clear if plan.kind == CHECK else np.maximum(clear, usual)
+        moves = design.moves(widths, plan.mirrored, rng)
+        across = rng.choice([-1.0, 1.0], len(d)) * np.maximum(clear, usual) @ design.axes
+    else:
+        moves, across = none, STEP_SHARE**2 * rng.standard_normal(len(d))
+    line = np.empty(0)
+    if plan.listen:
+        line = np.sign(across) * np.maximum(_LINE_SHARE * np.abs(across), 8 * local.resolution)
+        line = inside(line[None], *(side - d for side in local.limits))[0] * local.size
+    return Batch([Site(plan.candidate, moves * local.size, plan.decrease)], line)
+
+
+def evaluate(local: Local, batch: Batch, bend: float) -> Sampling[Trial]:
+    """One wait, and more only for moves of the best site's stencil that fail."""
+    sites, first = batch.sites, batch.sites[0].z
+    line = (
+        first + noise.LINE[:, None] * batch.line if batch.line.size else np.empty((0, len(first)))
+    )
+    probes = line[:0]
+    if batch.probes:
+        probes = probing.within_sets(local, first + batch.probes.moves * local.size)
+    groups = [np.array([site.z for site in sites]), line, probes, *(s.z + s.moves for s in sites)]
+    ends = np.cumsum([len(group) for group in groups]).tolist()
+    seen = yield from local.observer.observe(local.frame, np.vstack(groups), len(sites), ends[2])
+    _, on_line, at_probes, *stencils = np.split(np.arange(ends[-1]), ends[:-1])
+
+    working = [row for row in range(len(sites)) if seen.works[row]]
+    if not working:
+        return Trial(local, None, first - local.centre.z, sites[0].decrease, [])
+    best = min(working, key=lambda row: local.merit(seen.x[row], seen.residuals[row]))
+    points = {row: _measure(local, seen, row, stencils[row], bend) for row in working}
+    point, contradicted = points.pop(best), False
+    if local.merit(point.x, point.residuals) <= local.level + 3 * local.blur:
+        failed = seen.z[stencils[best][~seen.works[stencils[best]]]] - point.z
+        point = yield from _complete(local, point, failed)
+        if len(near := stencils[best][seen.works[stencils[best]]]):
+            rounding = noise.rounding(local.frame, point.values, seen.values[near])
+            local = replace(local, noise=replace(local.noise, rounding=rounding))
+    if seen.works[0] and seen.works[on_line].sum() == len(noise.LINE):
+        local, contradicted = _listen(local, seen, on_line, bend)
+    probed = [_carried(local, seen, row, 0.0) if seen.works[row] else None for row in at_probes]
+    step, others = point.z - local.centre.z, list(points.values())
+    decrease = sites[best].decrease
+    return Trial(local, point, step, decrease, others, batch.probes, probed, contradicted)
+
+
+def _carried(local: Local, seen: Observed, row: int, bend: float) -> Linearisation:
+    """A point of the batch, with the Jacobian that the model foretells, or that the user gives."""
+    centre, jacobian = local.centre, local.centre.jacobian
+    if bend:
+        jacobian = local.predict((seen.z[row] - centre.z) / local.size, bend)[1] / local.size
+    age, derived = centre.age + 1, local.frame.derived
+    if row in seen.jacobians:
+        jacobian = np.where(derived[:, None], seen.jacobians[row], jacobian)
+        age *= not derived.all()
+    place = seen.x[row], seen.z[row], seen.values[row].copy(), seen.residuals[row].copy()
+    return Linearisation(*place, jacobian, centre.moves, age)
+
+
+def _measure(local: Local, seen: Observed, row: int, stencil: Rows, bend: float) -> Linearisation:
+    point = _carried(local, seen, row, bend)
+    if not len(stencil):
+        return point
+    usable = stencil[seen.works[stencil]]
+    return _regress(local, point, seen.z[usable] - point.z, seen.residuals[usable])
+
+
+def _regress(local: Local, point: Linearisation, moves: Array, residuals: Array) -> Linearisation:
+    if (derived := local.frame.derived).any():
+        residuals = np.where(derived, point.residuals + moves @ point.jacobian.T, residuals)
+    return regress(point, moves, residuals, local.size)
+
+
+def _complete(local: Local, point: Linearisation, failed: Array) -> Sampling[Linearisation]:
+    """Fill the gaps that failed moves left in a stencil."""
+    lower, upper = (side - point.z for side in local.observer.unknowns.bounds())
+    moves = point.moves if len(point.moves) + len(failed) >= len(point.z) else failed[:0]
+    moves = moves.reshape(-1, len(point.z))
+    for _ in range(_RETRIES if point.age and len(failed) else 0):
+        failed = inside(-_SHORTER * failed, lower, upper)
+        seen = yield from local.observer.observe(local.frame, point.z + failed, whole=0)
+        residuals = np.vstack(
+            [point.residuals + moves @ point.jacobian.T, seen.residuals[seen.works]]
+        )
+        moves, failed = np.vstack([moves, seen.z[seen.works] - point.z]), failed[~seen.works]
+        point = _regress(local, point, moves, residuals)
+        moves = point.moves.reshape(-1, len(point.z))
+        if not point.age or not len(failed):
+            break
+    return point
+
+
+def _listen(local: Local, seen: Observed, rows: Rows, bend: float) -> tuple[Local, bool]:
+    """Take in the noise on the line, and test the user's derivatives against its slope."""
+    moves, changes = seen.z[rows] - seen.z[0], seen.residuals[rows] - seen.residuals[0]
+    jacobian = _carried(local, seen, 0, bend).jacobian
+    expected = jacobian @ moves[-1]
+    # Points that a format has rounded lie beside the line, by a change that the model knows.
+    changes -= (moves - noise.LINE[:, None] * moves[-1]) @ jacobian.T
+    # A slope that the stencil's own curvature may have made is no sign of a grid.
+    errors = noise.scatter(noise.LINE, changes, expected * bool(not changes.any()))
+    level = float(np.linalg.norm(local.frame.magnitudes(seen.values[0])))
+    repeat = local.costly(seen.residuals[rows[0]]) - local.costly(seen.residuals[0])
+    tolerance = local.observer.setup.options.tolerance
+    random = abs(repeat) > 1e-3 * tolerance * abs(local.level)
+    local = replace(local, noise=local.noise.with_line(errors, level, random))
+    curve, slope, _ = np.polyfit(np.r_[0.0, noise.LINE], np.vstack([0 * expected, changes]), 2)
+    doubt = 1e-3 * (np.abs(jacobian) @ np.abs(moves[-1])) + np.abs(curve) + 30 * local.errors
+    derived = local.frame.derived
+    wrong = np.linalg.norm((slope - expected)[derived]) > np.linalg.norm(doubt[derived])
+    return local, bool(wrong)

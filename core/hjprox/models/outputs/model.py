@@ -1,0 +1,119 @@
+"""The output model's side of the loop."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hjprox.base.arrays import Array
+from hjprox.models.interface import Findings, Model, NoUsablePoint, Summary, Turn
+from hjprox.models.outputs import drawing, opening, probing, updating
+from hjprox.models.outputs.deciding import decide
+from hjprox.models.outputs.drawing import Trial
+from hjprox.models.outputs.observing import Observer
+from hjprox.models.outputs.reporting import cautions, report
+from hjprox.models.outputs.state import CHECK, Evidence, Output, OutputState, Trust
+from hjprox.models.outputs.verdicts import scale_of
+from hjprox.planning.fitting import FitSetup
+from hjprox.sampling.rounds import Sampling
+from hjprox.splitting.evidence import Point
+
+# When the start fails, this many rounds look for a point that works.
+_SEARCH_ROUNDS = 3
+
+
+class OutputModel(Model[OutputState, Trial]):
+    state_type = OutputState
+    patience = 0
+
+    def __init__(self, setup: FitSetup) -> None:
+        super().__init__(setup)
+        self.observer = Observer(setup)
+
+    def started(self, state: OutputState) -> bool:
+        return state.centre is not None
+
+    def is_random(self, state: OutputState) -> bool:
+        return self.setup.declared_noisy or state.noise.random
+
+    def start(self, state: OutputState, turn: Turn) -> Sampling[tuple[OutputState, Findings]]:
+        observer = self.observer
+        origin = observer.unknowns.to_z(self.setup.start) if state.origin is None else state.origin
+        z: Array | None = origin
+        if state.setbacks:
+            z = yield from opening.search(observer, origin, state.setbacks, turn.rng)
+        local = None if z is None else (yield from opening.begin(observer, z, turn.rng))
+        if local is None:
+            if state.setbacks >= _SEARCH_ROUNDS:
+                raise NoUsablePoint
+            return replace(state, setbacks=state.setbacks + 1), Findings()
+        first = local.point(local.centre.x, local.centre.residuals).objective
+        state = OutputState(
+            [Output(name, list(shape)) for name, shape in local.frame.shapes],
+            local.centre,
+            typical=local.typical,
+            reference=local.reference,
+            noise=local.noise,
+            trust=Trust(1, multipliers=local.prices, prices=local.prices),
+            evidence=Evidence(first),
+            origin=local.centre.z,
+        )
+        return state, Findings(first=first)
+
+    def draw(self, state: OutputState, turn: Turn) -> Sampling[Trial]:
+        local, plan = state.local(self.observer), state.plan
+        batch = drawing.lay_out(local, plan, turn.rng)
+        if plan.kind == CHECK:
+            scale, d = scale_of(local, state.evidence.first), plan.candidate - local.centre.z
+            threshold = max(scale.goal, updating.ALLOWANCE * local.blur)
+            around = local, d / local.size, state.trust.multipliers
+            batch = replace(batch, probes=probing.place(*around, scale.unit, threshold, turn.rng))
+        return drawing.evaluate(local, batch, state.trust.bend)
+
+    def _goal(self, state: OutputState, trial: Trial) -> float:
+        """A check's point is taken even if it is worse by this, so that its probes count."""
+        return scale_of(trial.local, state.evidence.first).goal if state.plan.kind == CHECK else 0.0
+
+    def accepts(self, state: OutputState, trial: Trial) -> bool:
+        if trial.point is not None and not trial.step.any():
+            return True
+        return updating.gain(trial) > -updating.blurred(trial, self._goal(state, trial))
+
+    def update(
+        self, state: OutputState, trial: Trial, accepted: bool, turn: Turn
+    ) -> tuple[OutputState, Findings]:
+        state = updating.update(state, trial, accepted, self._goal(state, trial))
+        return state, Findings(noise=trial.local.blur, refuted=not accepted)
+
+    def solve(
+        self, state: OutputState, findings: Findings, turn: Turn
+    ) -> tuple[OutputState, Summary]:
+        state, verdict, gap = decide(state.local(self.observer), state, not findings.refuted)
+        local = state.local(self.observer)
+        point = local.point(local.centre.x, local.centre.residuals)
+        heading = self.observer.unknowns.to_x(state.plan.candidate)
+        reach, random = np.abs(heading - point.x), self.is_random(state)
+        return state, Summary(
+            point, heading, gap, point.merit, reach, 1, findings, random, verdict=verdict
+        )
+
+    def totals(self, state: OutputState, x: Array, count: int) -> Sampling[Array]:
+        frame = self.observer.frame(state.shapes)
+        z = np.tile(self.observer.unknowns.to_z(x), (count, 1))
+        seen = yield from self.observer.observe(frame, z)
+        found = zip(seen.residuals, seen.works, strict=True)
+        return np.array([frame.total(residuals) if works else np.nan for residuals, works in found])
+
+    def last_try(self, state: OutputState) -> Sampling[Point | None]:
+        """Nothing: a point with no Jacobian would leave the result without its error bars."""
+        yield from ()
+        return None
+
+    def reopened(self, state: OutputState) -> OutputState:
+        return replace(state, evidence=replace(state.evidence, strikes=0, converged=False))
+
+    def warnings(self, state: OutputState, slight: float) -> list[str]:
+        return cautions(state.local(self.observer), state) if state.centre else []
+
+    def report(self, state: OutputState, point: Point) -> dict[str, Any]:
+        return report(state.local(self.observer), state) if state.centre else {}

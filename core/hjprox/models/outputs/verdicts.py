@@ -1,0 +1,135 @@
+"""When a fit is over.
+
+The *gap* is what the model has left to gain within a whole size of the centre, with a fresh
+Jacobian and only a hundredth of the curvature that secants gave, since that may be too great. A
+fit has converged when a check has found no lower probe, the limits hold, and
+
+    gap <= tolerance * unit
+
+or the gap is within its own error. With `b` the error of one merit, and `c` the step written in the
+stencil's moves, that error is `b * sqrt(1 + |c|^2)`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hjprox.models.interface import Verdict
+from hjprox.models.outputs.local import Local
+from hjprox.models.outputs.state import OutputState
+from hjprox.models.outputs.stepping import Step, propose
+from hjprox.result import Status
+
+_CURVATURE_SHARE = 1e-2
+# A gap within this many of its errors is no evidence of a better point.
+_SIGNIFICANT = 2.0
+# An objective that vanishes has no size, and its error is measured against this share of its range.
+_ZERO_SHARE = 1e-4
+# While the gap falls this much in an iteration, the next is worth its cost even near zero.
+_FAST = 1e-3
+MOST_STRIKES = 4
+# This many sizes away, a move of one is lost in rounding.
+_RUNAWAY = 1e15
+
+
+@dataclass(frozen=True)
+class Scale:
+    """What errors in the objective are measured against."""
+
+    unit: float
+    """The objective's size, or its range if that is smaller, so that an offset loosens nothing."""
+    span: float
+    nearby: float
+    """Its change over one size from the centre."""
+    goal: float
+
+
+def scale_of(local: Local, first: float) -> Scale:
+    here, count = local.point(local.centre.x, local.centre.residuals), len(local.size)
+    move = np.sign(np.sin(np.arange(1, count + 1) ** 2.0))  # Signs with no pattern.
+    bend = float(not local.frame.fitted)
+    changes = [local.modelled(d, local.predict(d, bend)[0]) - local.level for d in (move, -move)]
+    nearby = float(np.abs(changes).max())
+    span = max(abs(first - here.objective), nearby)
+    unit = min(abs(here.objective) + here.penalty, span)
+    return Scale(unit, span, nearby, local.observer.setup.options.tolerance * unit)
+
+
+@dataclass(frozen=True)
+class Gap:
+    value: float
+    error: float
+    step: Step
+
+
+def measure_gap(local: Local, state: OutputState, scale: Scale) -> Gap:
+    accuracy = 1e-2 * max(scale.goal, local.blur)
+    step = propose(local, 1.0, state.trust.multipliers, accuracy, _CURVATURE_SHARE)
+    spread = 0.0
+    if (moves := local.centre.moves).size:
+        lengths = np.linalg.norm(moves / local.size, axis=1)
+        weights = np.linalg.lstsq((moves / local.size).T / lengths, step.d)[0] / lengths
+        spread = float(np.linalg.norm(weights))
+    return Gap(max(step.decrease, 0.0) + step.slack, local.blur * float(np.hypot(1, spread)), step)
+
+
+def vanishing(gap: float, step: Step, state: OutputState, scale: Scale, tolerance: float) -> bool:
+    """The objective tends to zero, but slowly, and both it and the step are negligible."""
+    negligible = step.length <= tolerance and scale.unit <= tolerance**2 * scale.span
+    return negligible and gap >= _FAST * state.evidence.gap
+
+
+def converged(local: Local, state: OutputState, scale: Scale, gap: Gap) -> Verdict | None:
+    options = local.observer.setup.options
+    tolerance, floor = options.tolerance, _SIGNIFICANT * gap.error
+    at_zero = scale.unit <= 10 * floor or vanishing(gap.value, gap.step, state, scale, tolerance)
+    unit = max(scale.unit, at_zero * _ZERO_SHARE * min(scale.nearby, scale.span)) or 1.0
+    if gap.value > max(scale.goal, floor) and not (at_zero and gap.value <= tolerance**2 * unit):
+        return None
+    error = max(gap.value, floor) / unit
+    found = f"the objective's relative error is put at {error:.1e}"
+    if error <= tolerance:
+        return Verdict(
+            Status.CONVERGED, f"{found}, within the tolerance of {tolerance:g}", tolerance
+        )
+    if options.adapt_tolerance:
+        return Verdict(Status.CONVERGED, f"{found}, which is as fine as the outputs' noise", error)
+    found += f", as noise in the outputs hides the tolerance of {tolerance:g}"
+    return Verdict(Status.STALLED, found)
+
+
+def objected(local: Local, state: OutputState, scale: Scale) -> Verdict | None:
+    """A stationary point that is no answer."""
+    tolerance = local.observer.setup.options.tolerance
+    if (excess := local.point(local.centre.x, local.centre.residuals).excess) > tolerance:
+        return Verdict(
+            Status.INFEASIBLE,
+            f"no point near this one misses the limits by less than a relative {excess:.1e}, "
+            f"against a tolerance of {tolerance:g}",
+        )
+    if scale.unit <= max(tolerance**2 * scale.span, 10 * local.blur) and local.frame.fitted:
+        return None  # No loss can fall further.
+    if not (local.jacobian.any() or local.curvature or local.known or state.evidence.objection):
+        return Verdict(Status.STALLED, "no unknown changes the outputs, here or at any probe")
+    return Verdict(Status.STALLED, state.evidence.objection) if state.evidence.objection else None
+
+
+def stalled(local: Local, state: OutputState, scale: Scale, gap: float) -> Verdict | None:
+    if state.evidence.strikes < MOST_STRIKES:
+        return None
+    tolerance = local.observer.setup.options.tolerance
+    return Verdict(
+        Status.STALLED,
+        state.evidence.objection
+        or f"no progress in {MOST_STRIKES} checks, and the relative error may still be "
+        f"{gap / (scale.unit or 1.0):.1e}, against a tolerance of {tolerance:g}. The outputs may "
+        "have a kink or a jump here, or fail beyond it",
+    )
+
+
+def diverged(local: Local, state: OutputState) -> Verdict | None:
+    assert state.origin is not None
+    far = float(np.max(np.abs(local.centre.z - state.origin) / state.typical))
+    if far < _RUNAWAY ** (1 + local.frame.fitted) and local.level > -1e90:
+        return None
+    return Verdict(Status.DIVERGED, f"the unknowns went {far:.1e} times their size from the start")
