@@ -1,7 +1,7 @@
 """`AsyncClient` and `AsyncJob`. They hold the logic, which `Client` and `Job` run too."""
 
 import os
-import secrets
+import re
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing, suppress
 from pathlib import Path
@@ -12,11 +12,23 @@ import httpx
 
 from hjprox import Options, Plan, Problem, Progress, Result
 from hjprox.display.progress import ProgressBar
+from hjprox.evaluation.kept import unpack
+from hjprox.options import Estimator
+from hjprox.single import SAMPLES, ProxEstimate, ProxFunction, ProxRequest, as_black_box
 from hjprox_client.connection import Connection
-from hjprox_client.errors import ApiError, ConflictError, JobFailedError, NotFoundError
+from hjprox_client.errors import ApiError, ClientError, ConflictError, JobFailedError, NotFoundError
 from hjprox_client.events import job_events
-from hjprox_client.models import Cluster, HistoryPage, JobInfo, JobPage, JobState, Objectives
-from hjprox_client.submission import Submission
+from hjprox_client.models import (
+    Cluster,
+    HistoryPage,
+    JobInfo,
+    JobPage,
+    JobState,
+    KeptRunNames,
+    Objectives,
+)
+from hjprox_client.prox import ProxCalls
+from hjprox_client.submission import Submission, key_headers
 from hjprox_client.transport import AsyncTransport, BlockingTransport
 
 _JOBS_PER_PAGE = 1_000
@@ -41,6 +53,7 @@ class AsyncClient:
         retry_seconds: float = 60.0,
     ) -> None:
         self._connection = Connection(self._transport, url, token, timeout, retry_seconds)
+        self._prox_calls = ProxCalls(self._connection)
 
     @property
     def url(self) -> str:
@@ -54,13 +67,31 @@ class AsyncClient:
         idempotency_key: str | None = None,
         **options: Any,
     ) -> "AsyncJob":
-        key = quote(idempotency_key) if idempotency_key else secrets.token_hex(16)
-        submission = Submission(problem, options, name)
-        info = await submission.send(self._connection, "/v1/jobs", JobInfo, key)
+        info = await Submission(problem, options, name).queue(self._connection, idempotency_key)
         return AsyncJob(self._connection, info)
 
     async def plan(self, problem: Problem, **options: Any) -> Plan:
         return await Submission(problem, options).send(self._connection, "/v1/plans", Plan)
+
+    async def prox(
+        self,
+        f: ProxFunction,
+        x: Any,
+        *,
+        t: float,
+        delta: float,
+        samples: int = SAMPLES,
+        seed: int | None = None,
+        batched: bool = False,
+        estimator: Estimator = "adaptive",
+        name: str = "",
+        idempotency_key: str | None = None,
+    ) -> ProxEstimate:
+        box = as_black_box(f, batched)
+        call = ProxRequest(
+            f=box, x=x, t=t, delta=delta, samples=samples, seed=seed, estimator=estimator
+        )
+        return await self._prox_calls.make(call, name, idempotency_key)
 
     async def job(self, id: str) -> "AsyncJob":
         # Dots are escaped too, and an empty id is a space, so that no id names another route.
@@ -167,7 +198,7 @@ class AsyncJob:
         raise JobFailedError(self.info, best)
 
     async def best(self) -> Result:
-        return await self._connection.fetch(Result, "GET", f"{self._path}/result")
+        return await self._connection.result(f"{self._path}/result")
 
     async def history(self, *, points: int | None = None) -> list[Progress]:
         rows: list[Progress] = []
@@ -189,11 +220,18 @@ class AsyncJob:
         max_evaluations: int | None = None,
         max_iterations: int | None = None,
         max_seconds: float | None = None,
+        tolerance: float | None = None,
     ) -> JobInfo:
         budget = _given(
             max_evaluations=max_evaluations, max_iterations=max_iterations, max_seconds=max_seconds
         )
-        return await self._update("POST", "/resume", json=budget)
+        return await self._update("POST", "/resume", json=budget | _given(tolerance=tolerance))
+
+    async def restart(self, **options: Any) -> "AsyncJob":
+        changes = Options(**options).model_dump(mode="json", include=set(options))
+        path, headers = f"{self._path}/restart", key_headers(None)
+        info = await self._connection.fetch(JobInfo, "POST", path, json=changes, headers=headers)
+        return AsyncJob(self._connection, info)
 
     async def export_evaluations(self, path: str | os.PathLike[str]) -> Path:
         target = Path(path)
@@ -212,6 +250,19 @@ class AsyncJob:
                     return partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
+
+    async def download_runs(self, folder: str | os.PathLike[str]) -> list[Path]:
+        kept = await self._connection.fetch(KeptRunNames, "GET", f"{self._path}/runs")
+        route, places = f"{self._path}/run", []
+        for name in kept.runs:
+            if not re.fullmatch(r"[\w-]+", name):
+                raise ClientError(f"the service names a run {name!r}, which is no folder's name")
+            # A running job may have replaced it since.
+            with suppress(NotFoundError):
+                run = await self._connection.request("GET", route, params={"name": name})
+                unpack(run.content, Path(folder, name))
+                places.append(Path(folder, name))
+        return places
 
     async def delete(self) -> None:
         # A retry finds it gone, if only the answer to the first attempt was lost.

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from hjprox import Plan, Problem, Progress, Result
+from hjprox.options import Estimator
+from hjprox.single import SAMPLES, ProxEstimate, ProxFunction
 from hjprox_client.asynchronous import AsyncClient, AsyncJob, summarise
 from hjprox_client.models import Cluster, JobInfo, JobState
 from hjprox_client.transport import BlockingTransport, run_blocking
@@ -57,6 +59,39 @@ class Client:
     def plan(self, problem: Problem, **options: Any) -> Plan:
         """Validate a job and say how it would be solved. Nothing is evaluated."""
         return run_blocking(self._inner.plan(problem, **options))
+
+    def prox(
+        self,
+        f: ProxFunction,
+        x: Any,
+        *,
+        t: float,
+        delta: float,
+        samples: int = SAMPLES,
+        seed: int | None = None,
+        batched: bool = False,
+        estimator: Estimator = "adaptive",
+        name: str = "",
+        idempotency_key: str | None = None,
+    ) -> ProxEstimate:
+        """`hjprox.prox` on the service's workers, with the same arguments and the same bits.
+
+        The call is a job, which is removed once its answer is here. With an `idempotency_key` it
+        is kept, so that a script's second run gets the first one's answer.
+        """
+        call = self._inner.prox(
+            f,
+            x,
+            t=t,
+            delta=delta,
+            samples=samples,
+            seed=seed,
+            batched=batched,
+            estimator=estimator,
+            name=name,
+            idempotency_key=idempotency_key,
+        )
+        return run_blocking(call)
 
     def job(self, id: str) -> "Job":
         return Job(run_blocking(self._inner.job(id)))
@@ -151,16 +186,28 @@ class Job:
         max_evaluations: int | None = None,
         max_iterations: int | None = None,
         max_seconds: float | None = None,
+        tolerance: float | None = None,
     ) -> JobInfo:
-        """Go on with a cancelled, failed or budget-ended job. Budgets count from its start."""
+        """Go on with a job that has ended. Budgets count from its start."""
         resumed = self._inner.resume(
-            max_evaluations=max_evaluations, max_iterations=max_iterations, max_seconds=max_seconds
+            max_evaluations=max_evaluations,
+            max_iterations=max_iterations,
+            max_seconds=max_seconds,
+            tolerance=tolerance,
         )
         return run_blocking(resumed)
 
+    def restart(self, **options: Any) -> "Job":
+        """A new job that starts from this one's best point, with these options changed."""
+        return Job(run_blocking(self._inner.restart(**options)))
+
     def export_evaluations(self, path: str | os.PathLike[str]) -> Path:
-        """Save each evaluation's point, value, duration and error, as `.csv` or `.npz`."""
+        """Save each point, with its value or outputs, duration and error, as `.csv` or `.npz`."""
         return run_blocking(self._inner.export_evaluations(path))
+
+    def download_runs(self, folder: str | os.PathLike[str]) -> list[Path]:
+        """Save the scratch folders of a program's best run and first failed ones, in `folder`."""
+        return run_blocking(self._inner.download_runs(folder))
 
     def delete(self) -> None:
         """Remove the job and free its space. A running job must be cancelled first."""

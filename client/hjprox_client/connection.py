@@ -1,17 +1,22 @@
 """Requests to one service: the token, retries with backoff, and typed errors."""
 
+import io
 import math
 import random
 import time
+import zipfile
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
 import httpx
+import numpy as np
 from pydantic import BaseModel, ValidationError
 
+from hjprox.result import Result
 from hjprox_client.discovery import resolve
 from hjprox_client.errors import ClientError, ServerError, UnreachableError, error_from
+from hjprox_client.models import RESULT_MEMBER
 from hjprox_client.transport import Transport
 
 _FIRST_PAUSE = 0.05
@@ -80,6 +85,18 @@ class Connection:
             async with retries, self.stream(method, path, **content) as response:
                 await self.transport.read(response)
                 return response
+
+    async def result(self, path: str) -> Result:
+        """Its large arrays come in binary, unless the service is too old to offer that."""
+        response = await self.request("GET", path, params={"format": "npz"})
+        try:
+            if not response.content.startswith(b"PK"):
+                return Result.model_validate_json(response.content)
+            with np.load(io.BytesIO(response.content), allow_pickle=False) as archive:
+                context = {"load_array": archive.__getitem__}
+                return Result.model_validate_json(archive[RESULT_MEMBER], context=context)
+        except (ValueError, KeyError, zipfile.BadZipFile) as error:
+            raise ClientError(f"{self.url} doesn't answer as an hjprox service does") from error
 
     async def fetch(self, model: type[_Model], method: str, path: str, **content: Any) -> _Model:
         response = await self.request(method, path, **content)

@@ -3,6 +3,7 @@
 import httpx
 from pydantic import ValidationError
 
+from hjprox.errors import BlackBoxError
 from hjprox.result import Result
 from hjprox_client.models import JobInfo, ProblemDetails
 
@@ -29,6 +30,10 @@ class JobFailedError(ClientError):
 
     def __str__(self) -> str:
         return f"job {self.job.id} failed: {self.job.message}"
+
+
+class ProxFailedError(JobFailedError, BlackBoxError):
+    """A prox call has no estimate. It is also what `hjprox.prox` would have raised."""
 
 
 class ApiError(ClientError):

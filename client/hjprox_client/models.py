@@ -2,14 +2,20 @@
 
 from datetime import datetime
 from enum import StrEnum
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import Field
 
 from hjprox.result import Plan, Progress, Report, Status
+from hjprox.single import ProxEstimate
 
 MISSING_UPLOAD = "urn:hjprox:missing-upload"
 """The `type` of the error for a request that points to an array which the service doesn't hold."""
+RESULT_MEMBER = "result.json"
+"""In a result that is served as `.npz`: the member that holds all but its large arrays."""
+OUTAGE = "evaluations fail, even at points that had worked"
+"""In the message of a job that waits for its black box to work again."""
+JobKind = Literal["solve", "prox"]
 
 
 class JobState(StrEnum):
@@ -46,6 +52,10 @@ class JobInfo(Report):
     """The last row of the history."""
     history_rows: int
     failed_evaluations: int
+    needs_workers: bool = False
+    """It has a black box or a simulator."""
+    kind: JobKind = "solve"
+    """`prox` for a single HJ-Prox call."""
 
 
 class JobPage(Report):
@@ -55,6 +65,19 @@ class JobPage(Report):
     """How many jobs pass the filter."""
     next: str | None
     """The `cursor` of the next page."""
+
+
+class ProxInfo(Report):
+    """A prox call, which runs as a job."""
+
+    job: JobInfo
+    estimate: ProxEstimate | None
+    """Its answer, once the job has finished."""
+
+
+class KeptRunNames(Report):
+    runs: list[str]
+    """`best`, and `failed-N` for the first runs that failed."""
 
 
 class HistoryPage(Report):

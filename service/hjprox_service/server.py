@@ -119,8 +119,7 @@ def _running(settings: Settings) -> Iterator[tuple[RunningService, Supervisor, t
             yield service, supervisor, answering
         finally:
             # First, since that is what ends the event streams.
-            if not supervisor.stopping:
-                supervisor.stop(drain=False)
+            supervisor.wait_until_stopped()
             http.should_exit = True
             answering.join()
 
@@ -131,17 +130,21 @@ def serve(settings: Settings) -> None:
     signals: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda received, _: signals.append(received))
-    with _running(settings) as (service, supervisor, answering):
-        with announce(service.url, settings.data_dir):
-            _greet(settings, service)
-            while not signals:
-                if not answering.is_alive():
-                    raise ServiceError("the HTTP server stopped")
-                time.sleep(_POLL_SECONDS)
+    with (
+        _running(settings) as (service, supervisor, answering),
+        announce(service.url, settings.data_dir),
+    ):
+        _greet(settings, service)
+        while not signals:
+            if not answering.is_alive():
+                raise ServiceError("the HTTP server stopped")
+            time.sleep(_POLL_SECONDS)
         log.info("stopping; evaluations in flight have %g s to end", settings.drain_seconds)
         supervisor.stop(drain=True)
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: supervisor.stop(drain=False))
+        # The API answers all the while, so that clients can follow and cancel their jobs.
+        supervisor.wait_until_stopped()
     log.info("stopped")
 
 

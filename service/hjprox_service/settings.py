@@ -42,6 +42,7 @@ class Settings(BaseSettings):
     log_format: Literal["auto", "json", "text"] = "auto"
 
     drain_seconds: NonNegativeFloat = 20.0
+    outage_seconds: NonNegativeFloat = 3600.0
     max_running_jobs: PositiveInt = 16
     min_free_bytes: NonNegativeInt = 64 * _MIB
     cheap_journal_bytes: NonNegativeInt = 256 * _MIB

@@ -50,11 +50,20 @@ class Supervisor:
     def stopping(self) -> bool:
         return self._stopping.is_set()
 
+    @property
+    def stopped(self) -> bool:
+        """The last coordinator has gone, so no job will change any more."""
+        return self.stopping and not self._thread.is_alive()
+
     def __enter__(self) -> Self:
         self._thread.start()
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self.wait_until_stopped()
+
+    def wait_until_stopped(self) -> None:
+        """With no drain, unless `stop` has begun one."""
         if not self.stopping:
             self.stop(drain=False)
         self._thread.join()
@@ -63,7 +72,7 @@ class Supervisor:
         self._send(link.WAKE)
 
     def stop(self, *, drain: bool) -> None:
-        """Ask the coordinator to checkpoint and exit. Leaving the `with` block waits for it."""
+        """Ask the coordinator to checkpoint and exit. It doesn't wait for that."""
         grace = _EXIT_SECONDS + (self._settings.drain_seconds if drain else 0)
         self._kill_at = min(self._kill_at, time.monotonic() + grace)
         self._stopping.set()

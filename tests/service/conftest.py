@@ -15,6 +15,7 @@ from hjprox_service.store.folder import Store
 from hjprox_service.supervisor import Supervisor
 from hjprox_service.tokens import create_token
 from tests.service.problems import OBJECTIVES
+from tests.service.stand_in import StandIn
 
 
 @pytest.fixture(scope="session")
@@ -63,3 +64,16 @@ def idle_api(tmp_path):
             return stack.enter_context(http)
 
         yield idle_api
+
+
+@pytest.fixture
+def stand_in(idle_api):
+    """Makes a service whose jobs the test runs itself, one by one and with no Ray."""
+    with ExitStack() as stack:
+
+        def stand_in(**changes):
+            service = StandIn(idle_api(**changes))
+            stack.enter_context(service.client)
+            return service
+
+        yield stand_in

@@ -37,6 +37,7 @@ def on_a_small_disk(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.needs("unshare", "mount")
 def test_a_full_disk_gets_a_clear_error_and_loses_nothing(tmp_path):
     data_dir, witness, gate = tmp_path / "data", tmp_path / "calls", tmp_path / "gate"
     data_dir.mkdir()

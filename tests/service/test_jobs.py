@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import hjprox as hj
+from benchmarks.service_objectives import trials as objectives
 from hjprox_client import ConflictError, InvalidRequestError, JobFailedError, NotFoundError
 from tests.service.problems import (
     SHORT_RUN,
@@ -32,6 +33,7 @@ def curl(server, document, *arguments):
     return int(head.split()[1]), head, json.loads(content)
 
 
+@pytest.mark.needs("curl")
 def test_the_curl_example(server, client):
     token = ("-H", f"Authorization: Bearer {server.token}")
     status, head, job = curl(server, SOFT_THRESHOLD, *token)
@@ -133,6 +135,10 @@ def test_the_list_is_paged_and_filtered(idle_api):
     first, total, cursor = listed(limit=3)
     assert (first, total) == (names[:1:-1], 5)
     assert listed(limit=3, cursor=cursor) == (names[1::-1], 5, None)
+    assert http.get("/v1/jobs").json()["jobs"][-1] == http.get(f"/v1/jobs/{ids[0]}").json()
+    http.post(f"/v1/jobs/{ids[0]}/resume")
+    assert http.get("/v1/jobs").json()["jobs"][-1]["state"] == "queued"
+    http.post(f"/v1/jobs/{ids[0]}/cancel")
     assert listed(state="cancelled") == (["a"], 1, None)
     assert listed(name="%") == (["50%"], 1, None)
     assert listed(name="a", state="queued") == (["ab"], 1, None)
@@ -194,12 +200,48 @@ def test_a_budget_ended_job_goes_on_under_a_larger_one(client, trials, tmp_path)
     assert len(calls(tmp_path / "calls")) == result.nfev
 
 
-def test_a_converged_job_is_not_resumed(client):
-    job = client.submit(hj.Problem(shape=2, terms=[hj.LeastSquares(target=[1, 2])]))
-    assert job.result(120).success
+def test_a_converged_job_goes_on_only_under_another_tolerance(client, trials, tmp_path):
+    job = client.submit(valley(size=3, witness=tmp_path / "calls"), seed=0, tolerance=1e-2)
+    rough = job.result(120)
+    assert rough.success and rough.fun > 1 + 1e-6
     assert job.cancel().state == "finished"
-    with pytest.raises(ConflictError, match="warm_start"):
+    with pytest.raises(ConflictError, match=r"another tolerance.*warm_start"):
         job.resume(max_iterations=10**6)
+    with pytest.raises(InvalidRequestError) as refused:
+        job.resume(tolerance=2)
+    assert refused.value.field == "tolerance"
+
+    assert job.resume(tolerance=1e-7).options["tolerance"] == 1e-7
+    fine = job.result(120)
+    assert fine.success and fine.fun == pytest.approx(1, abs=1e-6)
+    assert bits(fine)[-1][: len(rough.history)] == bits(rough)[-1]
+    assert len(calls(tmp_path / "calls")) == fine.nfev > rough.nfev
+
+
+def test_a_job_is_started_again_from_its_answer(client, http):
+    size = 1_500  # So that its `x` is stored apart from its JSON.
+    target = np.linspace(-2, 2, size)
+    terms = [hj.Huber(target=target), hj.L1(weight=0.5)]
+    first = client.submit(hj.Problem(shape=size, terms=terms), name="first", max_iterations=2)
+    start = first.result(120)
+
+    second = first.restart(max_iterations=500)
+    assert second.id != first.id and second.info.name == "first"
+    assert second.info.options == first.info.options | {"max_iterations": 500}
+    expected = hj.solve(
+        hj.Problem(shape=size, terms=terms), warm_start=start, max_iterations=500, seed=start.seed
+    )
+    first.delete()
+    assert bits(second.result(120)) == bits(expected) and expected.success
+    wrong = http.post(f"/v1/jobs/{second.id}/restart", json={"tolerence": 0.1})
+    assert refused_field(wrong) == "options.tolerence"
+
+
+def test_auto_samples_are_settled_once_to_the_pool(client, trials):
+    job = client.submit(valley(size=2), seed=0, samples="auto", max_iterations=3)
+    result = job.result(120)
+    assert job.info.options["samples"] == client.cluster().workers == 2
+    assert bits(result) == bits(hj.solve(valley(objectives.valley, 2), **job.info.options))
 
 
 def test_a_job_cancelled_in_the_queue_has_no_result_and_can_be_resumed(idle_api):

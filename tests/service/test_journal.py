@@ -87,9 +87,9 @@ def test_damage_costs_only_the_record_that_it_touches(tmp_path_factory, place, t
 
 def test_a_journal_from_a_later_release_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr(journal, "VERSION", 2)
+        later.setattr(journal, "VERSION", journal.VERSION + 1)
         (tmp_path / FILE_NAME).write_bytes(encoded(0))
-    with pytest.raises(ServiceError, match="format version 2"):
+    with pytest.raises(ServiceError, match=f"format version {journal.VERSION + 1}"):
         list(JournalReader(tmp_path))
 
 

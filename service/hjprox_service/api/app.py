@@ -8,7 +8,7 @@ from fastapi_offline import FastAPIOffline
 from starlette.datastructures import MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from hjprox_service.api import arrays, jobs, operations, results
+from hjprox_service.api import arrays, jobs, operations, prox, results
 from hjprox_service.api.context import Service, authenticate
 from hjprox_service.api.openapi import add_schemas, refusals
 from hjprox_service.api.refusals import install_refusals
@@ -71,7 +71,7 @@ def create_app(settings: Settings, store: Store, supervisor: Supervisor, token: 
     app.add_middleware(_guarded)
     install_refusals(app)
     app.include_router(operations.public)
-    for router in (jobs.router, results.router, arrays.router, operations.router):
+    for router in (jobs.router, results.router, prox.router, arrays.router, operations.router):
         app.include_router(
             router, dependencies=[Depends(authenticate)], responses=refusals(401, 422)
         )

@@ -1,10 +1,11 @@
 """Routes for arrays that are too large to write in JSON."""
 
 import hashlib
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-import anyio
 import fastapi
 from fastapi import APIRouter, Request, Response
 from fastapi.concurrency import run_in_threadpool
@@ -18,16 +19,17 @@ from hjprox_service.store import array_files
 from hjprox_service.store.arrays import MissingUploadError
 from hjprox_service.store.disk import naming_a_full_disk, open_private
 from hjprox_service.store.tokens import Caller
+from hjprox_service.submission import DIGEST
 
 router = APIRouter(prefix="/v1/arrays", tags=["arrays"])
 
-_Digest = Annotated[
-    str, fastapi.Path(pattern="^[0-9a-f]{64}$", description="The SHA-256 of the file's bytes.")
+Digest = Annotated[
+    str, fastapi.Path(pattern=DIGEST, description="The SHA-256 of the file's bytes.")
 ]
 
 
-def _check_and_keep(service: Service, caller: Caller, digest: str, incoming: Path) -> None:
-    settings, arrays = service.settings, service.store.arrays
+def _check_array(service: Service, incoming: Path) -> None:
+    settings = service.settings
     try:
         if (size := array_files.measure(incoming)) > settings.max_upload_bytes:
             limit = settings.limit("max_upload_bytes")
@@ -35,6 +37,10 @@ def _check_and_keep(service: Service, caller: Caller, digest: str, incoming: Pat
         array_files.load(incoming)
     except array_files.ArrayFileError as error:
         raise Refusal(422, str(error)) from None
+
+
+def keep_upload(service: Service, caller: Caller, digest: str, incoming: Path) -> None:
+    settings, arrays = service.settings, service.store.arrays
     arrays.release()
     if (
         arrays.bytes_held(caller, besides=digest) + incoming.stat().st_size
@@ -45,23 +51,35 @@ def _check_and_keep(service: Service, caller: Caller, digest: str, incoming: Pat
     arrays.keep(caller, digest, incoming)
 
 
-@router.put("/{sha256}", status_code=204, openapi_extra=ARRAY_BODY, responses=refusals(413, 507))
-async def upload_array(
-    sha256: _Digest, request: Request, service: TheService, caller: TheCaller
+async def receive_upload(
+    request: Request,
+    service: Service,
+    caller: Caller,
+    sha256: str,
+    limit: str,
+    check: Callable[[Path], object],
 ) -> None:
-    """Upload an `.npy` file, or a sparse `.npz`. A problem points to it as `{"sha256": ...}`."""
+    """Keep the body if it is within the setting `limit`, and `check` doesn't refuse it."""
     digest = hashlib.sha256()
     with naming_a_full_disk(), service.store.arrays.incoming() as incoming:
         with open(incoming, "wb", opener=open_private) as file:
-            async for chunk in chunks_within(request, service.settings, "max_upload_bytes"):
+            async for chunk in chunks_within(request, service.settings, limit):
                 service.store.disk.require(len(chunk))
                 digest.update(chunk)
                 await run_in_threadpool(file.write, chunk)
         if digest.hexdigest() != sha256:
             raise refuse_field(["sha256"], f"the body's SHA-256 is {digest.hexdigest()}")
-        await anyio.to_thread.run_sync(
-            _check_and_keep, service, caller, sha256, incoming, limiter=service.validating
-        )
+        await service.validate(check, incoming)
+        await run_in_threadpool(keep_upload, service, caller, sha256, incoming)
+
+
+@router.put("/{sha256}", status_code=204, openapi_extra=ARRAY_BODY, responses=refusals(413, 507))
+async def upload_array(
+    sha256: Digest, request: Request, service: TheService, caller: TheCaller
+) -> None:
+    """Upload an `.npy` file, or a sparse `.npz`. A problem points to it as `{"sha256": ...}`."""
+    check = partial(_check_array, service)
+    await receive_upload(request, service, caller, sha256, "max_upload_bytes", check)
 
 
 @router.get(
@@ -69,7 +87,7 @@ async def upload_array(
     response_class=FileResponse,
     responses=returns("application/octet-stream") | refusals(404),
 )
-def download_array(sha256: _Digest, service: TheService, caller: TheCaller) -> FileResponse:
+def download_array(sha256: Digest, service: TheService, caller: TheCaller) -> FileResponse:
     try:
         path = service.store.arrays.path(caller, sha256)
     except MissingUploadError as error:
@@ -78,6 +96,6 @@ def download_array(sha256: _Digest, service: TheService, caller: TheCaller) -> F
 
 
 @router.head("/{sha256}", response_class=Response, responses=refusals(404))
-def has_array(sha256: _Digest, service: TheService, caller: TheCaller) -> FileResponse:
+def has_array(sha256: Digest, service: TheService, caller: TheCaller) -> FileResponse:
     """Whether this token has uploaded the array."""
     return download_array(sha256, service, caller)

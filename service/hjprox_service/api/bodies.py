@@ -2,6 +2,7 @@
 
 import codecs
 import json
+from collections import Counter
 from collections.abc import AsyncIterator
 from typing import Any
 
@@ -11,7 +12,8 @@ from fastapi import Request
 from hjprox_client.files.decoding import decode
 from hjprox_client.files.documents import parse_document
 from hjprox_client.files.errors import FileError
-from hjprox_service.api.refusals import Refusal
+from hjprox_service.api.context import Service
+from hjprox_service.api.refusals import Refusal, refuse_field
 from hjprox_service.settings import Settings
 
 YAML_TYPES = ("application/yaml", "application/x-yaml", "text/yaml")
@@ -39,12 +41,20 @@ async def read_body(request: Request, settings: Settings) -> bytes:
     return b"".join([chunk async for chunk in chunks_within(request, settings, "max_body_bytes")])
 
 
-def is_yaml(request: Request) -> bool:
+async def read_document(request: Request, service: Service) -> bytes:
+    """The body as JSON, whether that or YAML was sent."""
+    body = await read_body(request, service.settings)
+    return (
+        await service.validate(_yaml_as_json, body, service.settings) if _is_yaml(request) else body
+    )
+
+
+def _is_yaml(request: Request) -> bool:
     # Anything else is read as JSON, since curl calls what it sends a form unless told otherwise.
     return request.headers.get("Content-Type", "").partition(";")[0].strip().lower() in YAML_TYPES
 
 
-def yaml_as_json(body: bytes, settings: Settings) -> bytes:
+def _yaml_as_json(body: bytes, settings: Settings) -> bytes:
     if len(body) > _LARGEST_YAML:
         raise Refusal(413, f"YAML is taken up to {_LARGEST_YAML:,} bytes; send JSON instead")
     text = bytearray()
@@ -73,10 +83,30 @@ def _check_structure(body: bytes, settings: Settings) -> None:
         raise Refusal(422, f"the body's nesting is past {settings.limit('max_json_depth')}")
 
 
+class _Repeats(dict[str, Any]):
+    """A JSON object that has some name twice."""
+
+    name: str
+
+
+def _noting_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(members := dict(pairs)) == len(pairs):
+        return members
+    repeats = _Repeats(members)
+    repeats.name = Counter(name for name, _ in pairs).most_common(1)[0][0]
+    return repeats
+
+
 def parse_json(body: bytes, settings: Settings) -> Any:
     _check_structure(body, settings)
     try:
         # As UTF-8 alone: in any other encoding the count above would be wrong.
-        return json.loads(body.removeprefix(codecs.BOM_UTF8).decode())
+        text = body.removeprefix(codecs.BOM_UTF8).decode()
+        document = json.loads(text, object_pairs_hook=_noting_repeats)
     except ValueError as error:
         raise Refusal(400, f"the body isn't JSON in UTF-8: {error}") from None
+    match document:
+        # Elsewhere the last of two values stands. Here an unknown would be lost with no word.
+        case {"problem": {"parameters": _Repeats(name=name)}}:
+            raise refuse_field(["problem", "parameters", name], "this parameter is given twice")
+    return document

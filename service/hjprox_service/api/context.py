@@ -2,8 +2,9 @@
 
 import hmac
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import Annotated, TypeVar, TypeVarTuple
 
 import anyio
 from fastapi import Depends, Request
@@ -21,6 +22,8 @@ log = logging.getLogger(__name__)
 # Each validation may hold a whole problem in memory, and more at once would finish no sooner.
 _VALIDATIONS_AT_ONCE = 2
 _BEARER = HTTPBearer(auto_error=False, description="The owner's token, or one made for you.")
+_Arguments = TypeVarTuple("_Arguments")
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -33,13 +36,17 @@ class Service:
         default_factory=lambda: anyio.CapacityLimiter(_VALIDATIONS_AT_ONCE)
     )
 
+    async def validate(self, work: Callable[[*_Arguments], _T], *arguments: *_Arguments) -> _T:
+        """Do work that may hold a whole problem in memory, in a thread and in its turn."""
+        return await anyio.to_thread.run_sync(work, *arguments, limiter=self.validating)
+
     def explained(self, job: JobInfo) -> JobInfo:
-        """The job, with what it is waiting for as its message, if it waits for the cluster."""
+        """The job, with what it is waiting for as its message, if it is held up."""
         heartbeat = self.supervisor.heartbeat
         if heartbeat is None or job.state.ended:
             return job
         reason = heartbeat.waiting.get(job.id)
-        if job.state == JobState.QUEUED and any(t.kind == "black_box" for t in job.plan.terms):
+        if job.state == JobState.QUEUED and job.needs_workers:
             reason = heartbeat.ray_trouble
         return job.model_copy(update={"message": f"Waiting: {reason}"}) if reason else job
 

@@ -1,23 +1,26 @@
 """Routes that submit, list, stop, resume and remove jobs."""
 
+import json
 import logging
 import time
+from functools import partial
 from typing import Annotated
 
 import anyio
-from fastapi import APIRouter, Header, Query, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from pydantic import ValidationError
 
 from hjprox import Plan
 from hjprox_client.models import JobInfo, JobPage, JobState, Objectives
 from hjprox_service.api.admission import admit
-from hjprox_service.api.bodies import is_yaml, parse_json, read_body, yaml_as_json
+from hjprox_service.api.bodies import parse_json, read_body, read_document
 from hjprox_service.api.context import Service, TheCaller, TheService
 from hjprox_service.api.objectives import registered_objectives
-from hjprox_service.api.openapi import BUDGET_BODY, SUBMISSION_BODY, refusals
+from hjprox_service.api.openapi import BUDGET_BODY, OPTIONS_BODY, SUBMISSION_BODY, refusals
+from hjprox_service.api.queueing import IdempotencyKey, queue
 from hjprox_service.api.refusals import refuse_field, refuse_invalid
-from hjprox_service.store.jobs import NewJob
+from hjprox_service.api.restarts import restarted
 from hjprox_service.store.tokens import Caller
 from hjprox_service.submission import Budget
 
@@ -27,18 +30,8 @@ router = APIRouter(prefix="/v1", tags=["jobs"])
 # A cancelled job stops well within this, so the answer can nearly always say that it has.
 _CANCEL_SECONDS = 5.0
 _CANCEL_POLL_SECONDS = 0.03
-
-
-async def _submitted_json(request: Request, service: Service) -> bytes:
-    body = await read_body(request, service.settings)
-    if not is_yaml(request):
-        return body
-    limiter = service.validating
-    return await anyio.to_thread.run_sync(yaml_as_json, body, service.settings, limiter=limiter)
-
-
-async def _admit(service: Service, caller: Caller, body: bytes) -> NewJob:
-    return await anyio.to_thread.run_sync(admit, service, caller, body, limiter=service.validating)
+# An unfiltered page of this many is read by an index, in less time than a thread takes to wake.
+_SHORT_PAGE = 100
 
 
 @router.post(
@@ -52,26 +45,10 @@ async def submit_job(
     response: Response,
     service: TheService,
     caller: TheCaller,
-    idempotency_key: Annotated[
-        str | None,
-        Header(
-            alias="Idempotency-Key",
-            min_length=1,
-            max_length=255,
-            description="The same body under the same key gives the first job again.",
-        ),
-    ] = None,
+    key: IdempotencyKey = None,
 ) -> JobInfo:
     """Queue a job. By the time of the answer it is on disk."""
-    body, jobs = await _submitted_json(request, service), service.store.jobs
-    job = await run_in_threadpool(jobs.submitted_before, caller, idempotency_key, body)
-    if job is None:
-        new = await _admit(service, caller, body)
-        service.store.disk.require(len(body))
-        most_queued = service.settings.max_queued_jobs
-        job = await run_in_threadpool(jobs.add, caller, new, idempotency_key, most_queued)
-        service.supervisor.wake()
-        log.info("job submitted", extra={"job": job.id, "caller": caller.name})
+    job = await queue(service, caller, "solve", await read_document(request, service), key)
     response.headers["Location"] = f"/v1/jobs/{job.id}"
     return job
 
@@ -79,7 +56,8 @@ async def submit_job(
 @router.post("/plans", openapi_extra=SUBMISSION_BODY, responses=refusals(400, 403, 413))
 async def plan_job(request: Request, service: TheService, caller: TheCaller) -> Plan:
     """Validate a job and say how it would be solved. Nothing is evaluated or stored."""
-    return (await _admit(service, caller, await _submitted_json(request, service))).plan
+    body = await read_document(request, service)
+    return (await service.validate(admit, service, caller, "solve", body)).plan
 
 
 @router.get("/objectives")
@@ -88,8 +66,8 @@ def list_objectives(service: TheService) -> Objectives:
     return Objectives(objectives=registered_objectives(service.settings.objectives))
 
 
-@router.get("/jobs")
-def list_jobs(
+@router.get("/jobs", response_model=JobPage)
+async def list_jobs(
     service: TheService,
     caller: TheCaller,
     state: JobState | None = None,
@@ -98,9 +76,18 @@ def list_jobs(
     cursor: Annotated[
         str | None, Query(pattern="^[0-9]{1,18}$", description="The `next` of the page before.")
     ] = None,
-) -> JobPage:
+) -> Response:
     """This token's jobs, newest first. The owner's token sees everyone's."""
-    return service.store.jobs.page(caller, state, name, limit, int(cursor) if cursor else None)
+    read = partial(
+        service.store.listing.page, caller, state, name, limit, int(cursor) if cursor else None
+    )
+    page = await run_in_threadpool(read) if state or name or limit > _SHORT_PAGE else read()
+    found = (
+        text if (explained := service.explained(job)) is job else explained.model_dump_json()
+        for job, text in page.jobs
+    )
+    answer = f'{{"jobs":[{",".join(found)}],"total":{page.total},"next":{json.dumps(page.next)}}}'
+    return Response(answer, media_type="application/json")
 
 
 @router.get("/jobs/{id}", responses=refusals(404))
@@ -139,20 +126,22 @@ async def cancel_job(id: str, service: TheService, caller: TheCaller) -> JobInfo
 
 
 def _resume(service: Service, caller: Caller, job_id: str, body: bytes) -> JobInfo:
-    options = service.store.jobs.get(caller, job_id).options
+    job = service.store.jobs.get(caller, job_id)
     try:
         document = parse_json(body, service.settings) if body.strip() else {}
-        budget = Budget.model_validate(document).model_dump(exclude_none=True)
+        changes = Budget.model_validate(document).model_dump(exclude_none=True)
     except ValidationError as error:
         raise refuse_invalid(error) from None
-    for name, amount in budget.items():
-        if amount < (options[name] or 0):
-            complaint = (
-                f"budgets count from the job's start, and this is less than its {options[name]}"
-            )
+    for name, amount in changes.items():
+        if job.kind == "prox":
+            raise refuse_field([name], "a prox call is resumed as it was made, with no options")
+        if name != "tolerance" and amount < (before := job.options[name] or 0):
+            complaint = f"budgets count from the job's start, and this is less than its {before}"
             raise refuse_field([name], complaint)
+    if "tolerance" in changes and job.options.get("adapt_tolerance"):
+        changes["adapt_tolerance"] = False
     service.store.disk.require()
-    return service.store.jobs.resume(caller, job_id, budget, service.settings.max_queued_jobs)
+    return service.store.jobs.resume(caller, job_id, changes, service.settings.max_queued_jobs)
 
 
 @router.post(
@@ -162,9 +151,31 @@ def _resume(service: Service, caller: Caller, job_id: str, body: bytes) -> JobIn
     responses=refusals(400, 404, 409, 413, 429, 507),
 )
 async def resume_job(id: str, request: Request, service: TheService, caller: TheCaller) -> JobInfo:
-    """Go on with a cancelled, failed or budget-ended job, under a larger budget if one is given."""
-    body, limiter = await read_body(request, service.settings), service.validating
-    job = await anyio.to_thread.run_sync(_resume, service, caller, id, body, limiter=limiter)
+    """Go on with a job that has ended, under a larger budget or another tolerance if given."""
+    body = await read_body(request, service.settings)
+    job = await service.validate(_resume, service, caller, id, body)
     service.supervisor.wake()
     log.info("job queued again", extra={"job": id, "caller": caller.name})
+    return job
+
+
+@router.post(
+    "/jobs/{id}/restart",
+    status_code=202,
+    openapi_extra=OPTIONS_BODY,
+    responses=refusals(400, 403, 404, 409, 413, 429, 507),
+)
+async def restart_job(
+    id: str,
+    request: Request,
+    response: Response,
+    service: TheService,
+    caller: TheCaller,
+    key: IdempotencyKey = None,
+) -> JobInfo:
+    """Queue a new job that starts from this one's best point. The body changes its options."""
+    changes = await read_body(request, service.settings)
+    body = await service.validate(restarted, service, caller, id, changes)
+    job = await queue(service, caller, "solve", body, key)
+    response.headers["Location"] = f"/v1/jobs/{job.id}"
     return job

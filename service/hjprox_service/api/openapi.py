@@ -5,9 +5,10 @@ from typing import Any
 
 from pydantic.json_schema import models_json_schema
 
+from hjprox import BlackBox, Options
 from hjprox_client.models import ProblemDetails
 from hjprox_service.api.refusals import MEDIA_TYPE
-from hjprox_service.submission import Budget, Submission
+from hjprox_service.submission import DIGEST, Budget, ProxCall, Submission
 
 Responses = dict[int | str, dict[str, Any]]
 
@@ -78,6 +79,17 @@ SUBMISSION_BODY = _body(
 BUDGET_BODY = _body(
     {"application/json": _schema(Budget) | {"example": {"max_evaluations": 50_000}}}, required=False
 )
+OPTIONS_BODY = _body(
+    {"application/json": _schema(Options) | {"example": {"tolerance": 1e-9}}}, required=False
+)
+_CALL = {"f": "numpy.linalg:norm", "x": [3, -4], "t": 1, "delta": 0.01, "samples": 1000, "seed": 0}
+PROX_BODY = _body(
+    {
+        "application/json": _schema(ProxCall) | {"example": _CALL},
+        "application/yaml": _schema(ProxCall),
+    }
+)
+FUNCTION_BODY = _body({"application/json": _schema(BlackBox)})
 ARRAY_BODY = _body({"application/octet-stream": _BINARY})
 
 
@@ -91,6 +103,9 @@ def returns(*media_types: str) -> Responses:
 
 
 def add_schemas(document: dict[str, Any]) -> None:
-    models = (Submission, Budget, ProblemDetails)
+    models = (Submission, ProxCall, Budget, ProblemDetails)
     _, schemas = models_json_schema([(m, "validation") for m in models], ref_template=_REFERENCE)
+    pointer = {"type": "object", "properties": {"sha256": {"type": "string", "pattern": DIGEST}}}
+    function = schemas["$defs"]["ProxCall"]["properties"]["f"]
+    function["anyOf"].append(pointer | {"required": ["sha256"], "additionalProperties": False})
     document["components"]["schemas"] |= schemas["$defs"]

@@ -39,13 +39,17 @@ def _store_trouble(service: Service) -> str:
     return ""
 
 
-def _troubles(service: Service) -> dict[str, str]:
+def _troubles(service: Service, *, in_full: bool = False) -> dict[str, str]:
+    """Unless they are `in_full`, anyone may read them."""
     heartbeat = service.supervisor.heartbeat
     coordinator = "" if heartbeat else "the coordinator is starting, or doesn't answer"
+    ray = "unknown until the coordinator answers"
+    if heartbeat:
+        ray = heartbeat.ray_trouble if in_full else heartbeat.public_ray_trouble
     return {
         "store": _store_trouble(service),
         "coordinator": "the service is stopping" if service.supervisor.stopping else coordinator,
-        "ray": heartbeat.ray_trouble if heartbeat else "unknown until the coordinator answers",
+        "ray": ray,
     }
 
 
@@ -67,7 +71,7 @@ def readiness(response: Response, service: TheService) -> Readiness:
 @router.get("/v1/cluster")
 def get_cluster(service: TheService) -> Cluster:
     heartbeat = service.supervisor.heartbeat or Heartbeat()
-    trouble = next(filter(None, _troubles(service).values()), "")
+    trouble = next(filter(None, _troubles(service, in_full=True).values()), "")
     counts = service.store.jobs.counts()
     return Cluster(
         ready=not trouble,

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
+from hjprox import ProblemError
 from hjprox_client.models import MISSING_UPLOAD, FieldError, ProblemDetails
 from hjprox_service.errors import DiskFullError, ServiceError
 from hjprox_service.store.arrays import MissingUploadError
@@ -91,6 +92,8 @@ def _as_refusal(request: Request, error: Exception) -> Refusal:
     match error:
         case Refusal():
             return error
+        case ProblemError():
+            return refuse_field(error.field, str(error))
         case RequestValidationError():
             return _from_pydantic(error.errors(), skip=1)
         case HTTPException():
@@ -124,6 +127,7 @@ def install_refusals(app: FastAPI) -> None:
     # Starlette logs what reaches the handler of `Exception`, so expected errors are named too.
     for kind in (
         Refusal,
+        ProblemError,
         RequestValidationError,
         HTTPException,
         ClientDisconnect,

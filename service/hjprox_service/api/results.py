@@ -1,8 +1,9 @@
-"""Routes that report on a job: its result, history, events and evaluations."""
+"""Routes that report on a job: its result, history, events, evaluations and kept runs."""
 
 import json
 import time
 from collections.abc import AsyncIterator
+from contextlib import suppress
 from typing import Annotated, Literal
 
 import anyio
@@ -11,10 +12,14 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 
 from hjprox import Result
-from hjprox_client.models import HistoryPage
+from hjprox.evaluation.kept import BEST, kept_runs
+from hjprox_client.models import HistoryPage, KeptRunNames
 from hjprox_service.api.context import Service, TheCaller, TheService
-from hjprox_service.api.export import csv_chunks, npz_chunks
+from hjprox_service.api.export_csv import csv_chunks
+from hjprox_service.api.export_npz import npz_chunks
+from hjprox_service.api.export_table import Table
 from hjprox_service.api.openapi import refusals, returns
+from hjprox_service.api.refusals import Refusal
 from hjprox_service.store.jobs import NoSuchJobError
 from hjprox_service.store.journal import JournalReader
 from hjprox_service.store.tokens import Caller
@@ -31,11 +36,28 @@ _KEEP_ALIVE_SECONDS = 1.0
 _After = Annotated[int, Query(ge=0, le=_LAST_ROW, description="Rows of history to pass over.")]
 
 
-@router.get("/result", response_model=Result, responses=refusals(409))
-def get_result(id: str, service: TheService, caller: TheCaller, history: bool = True) -> Response:
+_Bulky = Literal["learned", "outputs", "comparisons", "uncertainty", "minima"]
+
+
+@router.get("/result", response_model=Result, responses=returns("application/zip") | refusals(409))
+def get_result(
+    id: str,
+    service: TheService,
+    caller: TheCaller,
+    history: bool = True,
+    omit: Annotated[list[_Bulky] | None, Query(description="Fields to leave out.")] = None,
+    format: Annotated[
+        Literal["json", "npz"],
+        Query(description="`npz` has `result.json`, and the large arrays that it points to."),
+    ] = "json",
+) -> Response:
     """The result, or the best so far of a job that is running, was cancelled or has failed."""
-    result = service.store.results.result(caller, id, with_history=history)
-    return Response(result, media_type="application/json")
+    result = service.store.results.result(caller, id, with_history=history, omit=omit or ())
+    if format == "npz":
+        return Response(result.archive(), media_type="application/zip")
+    if not result.arrays:
+        return Response(result.text, media_type="application/json")
+    return StreamingResponse(result.json_chunks(), media_type="application/json")
 
 
 @router.get("/history", response_model=HistoryPage)
@@ -69,7 +91,7 @@ async def _events(
 ) -> AsyncIterator[str]:
     store, told, checked = service.store, None, time.monotonic()
     pause = _FIRST_POLL_SECONDS
-    while not service.supervisor.stopping:
+    while not service.supervisor.stopped:
         try:
             job, rows = await run_in_threadpool(
                 store.results.history, caller, job_id, after, most_rows
@@ -125,10 +147,30 @@ def follow_job(
 def export_evaluations(
     id: str, service: TheService, caller: TheCaller, format: Literal["csv", "npz"] = "csv"
 ) -> StreamingResponse:
-    """The black boxes' evaluations so far: point, value, duration and error."""
+    """The evaluations so far: point, value or outputs, duration and error."""
     job = service.store.jobs.get(caller, id)
-    journal = JournalReader(service.store.jobs.folder(job.id))
+    request = json.loads(service.store.jobs.request(caller, id))
+    table = Table(JournalReader(service.store.jobs.folder(job.id)), request)
     headers = {"Content-Disposition": f'attachment; filename="{job.id}-evaluations.{format}"'}
     if format == "csv":
-        return StreamingResponse(csv_chunks(journal), media_type="text/csv", headers=headers)
-    return StreamingResponse(npz_chunks(journal), media_type="application/zip", headers=headers)
+        return StreamingResponse(csv_chunks(table), media_type="text/csv", headers=headers)
+    return StreamingResponse(npz_chunks(table), media_type="application/zip", headers=headers)
+
+
+@router.get("/runs")
+def list_runs(id: str, service: TheService, caller: TheCaller) -> KeptRunNames:
+    """The runs of a simulator's program whose scratch folders are kept."""
+    job = service.store.jobs.get(caller, id)
+    return KeptRunNames(runs=list(kept_runs(service.store.jobs.runs_folder(job.id))))
+
+
+@router.get("/run", response_class=Response, responses=returns("application/zip"))
+def download_run(id: str, service: TheService, caller: TheCaller, name: str = BEST) -> Response:
+    """The scratch folder of one of those runs."""
+    job = service.store.jobs.get(caller, id)
+    # Read at one go, since a running job replaces its best.
+    with suppress(KeyError, FileNotFoundError):
+        content = kept_runs(service.store.jobs.runs_folder(job.id))[name].read_bytes()
+        headers = {"Content-Disposition": f'attachment; filename="{job.id}-{name}.zip"'}
+        return Response(content, media_type="application/zip", headers=headers)
+    raise Refusal(404, f"the job has kept no run named {name!r}")

@@ -105,16 +105,26 @@ def watch(job: p.JobId, output: p.Output = None, url: p.Url = None, json: p.Json
         raise Exit(report(found, output, json))
 
 
-def result(job: p.JobId, output: p.Output = None, url: p.Url = None, json: p.Json = False) -> None:
+def result(
+    job: p.JobId,
+    output: p.Output = None,
+    keep_runs: p.KeepRuns = None,
+    url: p.Url = None,
+    json: p.Json = False,
+) -> None:
     """Print a job's result, or its best point so far."""
     from hjprox_client import Client
     from hjprox_client.files.results import check_destination
-    from hjprox_service.cli.running import find_job, report
+    from hjprox_service.cli.running import find_job, report, save_runs
 
     if output:
         check_destination(output)
     with Client(url) as client:
-        raise Exit(report(find_job(client, job), output, json))
+        found = find_job(client, job)
+        code = report(found, output, json)
+        if keep_runs and not save_runs(found, keep_runs):
+            code = ExitCode.FAILED
+    raise Exit(code)
 
 
 def evaluations(
@@ -123,9 +133,9 @@ def evaluations(
     url: p.Url = None,
     json: p.Json = False,
 ) -> None:
-    """Save every evaluation of a job's black boxes.
+    """Save every evaluation of a job's simulator and black boxes.
 
-    Each has its point, value, duration and error.
+    Each has its point, value or outputs, duration and error.
     """
     from hjprox_client import Client
     from hjprox_client.files.results import check_destination
@@ -152,19 +162,23 @@ def cancel(job: p.JobId, url: p.Url = None, json: p.Json = False) -> None:
 
 def resume(
     job: p.JobId,
+    tolerance: p.Tolerance = None,
     max_evaluations: p.MaxEvaluations = None,
     max_iterations: p.MaxIterations = None,
     max_seconds: p.MaxSeconds = None,
     url: p.Url = None,
     json: p.Json = False,
 ) -> None:
-    """Go on with a job that was cancelled or ran out of budget."""
+    """Go on with a job that has ended, perhaps with another budget or tolerance."""
     from hjprox_client import Client
     from hjprox_service.cli.running import find_job
 
     with Client(url) as client:
         info = find_job(client, job).resume(
-            max_evaluations=max_evaluations, max_iterations=max_iterations, max_seconds=max_seconds
+            max_evaluations=max_evaluations,
+            max_iterations=max_iterations,
+            max_seconds=max_seconds,
+            tolerance=tolerance,
         )
     _print_state(info, json)
 

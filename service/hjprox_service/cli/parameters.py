@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 EVALUATION_FORMATS = (".csv", ".npz")
 
-File = Annotated[Path, Argument(metavar="FILE", help="A job file, in JSON or YAML.")]
+File = Annotated[Path, Argument(metavar="FILE", help="A job file, in YAML, TOML or JSON.")]
 JobId = Annotated[str, Argument(metavar="JOB", help="A job's id, or the start of it.")]
 Json = Annotated[bool, Option("--json", help="Print the answer as JSON.")]
 Url = Annotated[
@@ -16,7 +16,20 @@ Url = Annotated[
 ]
 Output = Annotated[
     Path | None,
-    Option("--output", "-o", metavar="FILE", help="Save the result as .json, .csv or .npz."),
+    Option(
+        "--output",
+        "-o",
+        metavar="FILE",
+        help="Save the result as .html, .xlsx, .csv, .npz or .json.",
+    ),
+]
+KeepRuns = Annotated[
+    Path | None,
+    Option(
+        metavar="DIR",
+        file_okay=False,
+        help="Save here the folders of a program's best run, and of its first failed ones.",
+    ),
 ]
 DataDir = Annotated[
     Path | None,

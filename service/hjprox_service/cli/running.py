@@ -12,7 +12,7 @@ from typing import Any
 from hjprox import Options, Result
 from hjprox.display.progress import ProgressBar
 from hjprox.display.text import MOST_ENTRIES, describe_result
-from hjprox_client import Client, ConflictError, Job, JobState, NotFoundError
+from hjprox_client import Client, ConflictError, Job, JobState, NotFoundError, UnreachableError
 from hjprox_client.files import FileError, JobFile, load_job, save_result
 from hjprox_service.cli.exits import CommandError, ExitCode, for_status
 from hjprox_service.cli.output import complain, print_json, say
@@ -39,6 +39,8 @@ def users_output_aside() -> Iterator[None]:
 def read_job(path: Path, overrides: dict[str, Any]) -> JobFile:
     with users_output_aside():
         job = load_job(path)
+    if "tolerance" in overrides:
+        overrides = overrides | {"adapt_tolerance": False}
     return replace(job, options=Options(**dict(job.options) | overrides))
 
 
@@ -96,6 +98,20 @@ def report(job: Job, output: Path | None, as_json: bool) -> ExitCode:
     if output:
         complain(f"Saved {output}.")
     return for_status(result.status)
+
+
+def save_runs(job: Job, folder: Path) -> bool:
+    """Returns whether all that the job has kept could be saved."""
+    try:
+        saved = job.download_runs(folder)
+    except UnreachableError:
+        raise
+    except OSError as error:
+        complain(f"error: the runs can't be saved in {folder}: {error}")
+        return False
+    names = ", ".join(place.name for place in saved)
+    complain(f"Saved {names} in {folder}." if saved else "The job has kept no run of a program.")
+    return True
 
 
 def _print_result(job: Job, result: Result, as_json: bool, most_entries: int) -> None:

@@ -92,14 +92,16 @@ class _Coordinator:
     def _heartbeat(self) -> link.Heartbeat:
         counted = generate_latest(metrics.REGISTRY).decode()
         if self._scheduler.pool is None:
-            return link.Heartbeat(ray_trouble=self._why_no_pool, metrics=counted)
+            why = self._why_no_pool
+            return link.Heartbeat(ray_trouble=why, public_ray_trouble=why, metrics=counted)
         status = self._scheduler.pool.status()
         return link.Heartbeat(
             ray_trouble="" if status.ready else status.message or "no worker is up",
+            public_ray_trouble="" if status.ready else "no worker is up; /v1/cluster says why",
             workers=sum(worker.state != "starting" for worker in status.workers),
             busy_workers=status.busy,
             nodes=[Node(id=n.id, address=n.address, resources=n.resources) for n in status.nodes],
-            waiting=status.waiting,
+            waiting=self._scheduler.waiting(status.waiting),
             metrics=counted,
         )
 

@@ -3,10 +3,12 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from hjprox.base.arrays import Array
 from hjprox.evaluation.protocol import Evaluator, Outcome, Slice
 from hjprox_service.coordinator import metrics
 from hjprox_service.errors import DiskFullError
@@ -22,6 +24,8 @@ _WRITE_BYTES = 2**20
 _SYNC_SECONDS = 0.5
 # A point that takes less than this is hardly dearer to evaluate again than to store and read.
 _CHEAP_SECONDS = 0.001
+# The same for its outputs and derivatives, on a disk that writes this many bytes a second.
+_DISK_SPEED = 1e8
 
 
 class JournalledEvaluator:
@@ -49,12 +53,13 @@ class JournalledEvaluator:
             return
         # Better to stop before a batch than to pay for evaluations that can't be kept.
         self._disk.require()
-        started, values = time.monotonic(), []
+        started = time.monotonic()
+        values: list[Array] = []
         try:
             for place, outcome in self._inner.evaluate([piece for _, piece in missing]):
                 index, piece = missing[place]
                 self._record(piece, outcome)
-                values.append(outcome.values)
+                values.append(_verdicts(outcome))
                 yield index, outcome
             metrics.BATCH_SECONDS.observe(time.monotonic() - started)
         finally:
@@ -63,7 +68,10 @@ class JournalledEvaluator:
 
     def _recall(self, piece: Slice) -> Outcome | None:
         if self._offsets is None:
-            self._offsets = self._earlier.offsets(piece.serial)
+            self._offsets = {}
+            for offset, serial, _ in self._earlier.heads():
+                if serial >= piece.serial:
+                    self._offsets.setdefault(serial, []).append(offset)
         for offset in self._offsets.pop(piece.serial, ()):
             # Under a larger budget a run may give a serial to other points than it did before.
             record = self._earlier.at(offset)
@@ -72,13 +80,13 @@ class JournalledEvaluator:
             failed = len(outcome.errors) == len(piece.points)
             if same and (gradients is not None or failed or not piece.with_gradient):
                 if gradients is not None:
-                    gradients = gradients.reshape(piece.points.shape).copy()
-                return Outcome(outcome.values.copy(), outcome.seconds, outcome.errors, gradients)
+                    shape = (*outcome.values.shape, -1) if outcome.shapes else piece.points.shape
+                    gradients = gradients.reshape(shape).copy()
+                return replace(outcome, values=outcome.values.copy(), gradients=gradients)
         return None
 
     def _record(self, piece: Slice, outcome: Outcome) -> None:
-        cheap = outcome.seconds < _CHEAP_SECONDS * len(piece.points) and not outcome.errors
-        if cheap and self._writer.size >= self._cheap_bytes:
+        if self._writer.size >= self._cheap_bytes and _is_cheap(outcome):
             return
         self._unwritten += Record(piece.serial, piece.term, piece.points, outcome).encode()
         self._unwritten_seconds += outcome.seconds
@@ -109,7 +117,20 @@ class JournalledEvaluator:
         self._writer.close()
 
 
-def _count(batch: list[np.ndarray]) -> None:
+def _is_cheap(outcome: Outcome) -> bool:
+    size = outcome.values.nbytes + (0 if outcome.gradients is None else outcome.gradients.nbytes)
+    storing = _CHEAP_SECONDS * len(outcome.values) + size / _DISK_SPEED
+    return outcome.seconds < storing and not outcome.errors
+
+
+def _verdicts(outcome: Outcome) -> Array:
+    """For each point, numbers that are all finite if it worked. Some outputs may well be NaN."""
+    if not outcome.shapes:
+        return outcome.values
+    return np.where(np.isfinite(outcome.values).any(axis=1, keepdims=True), 0.0, np.nan)
+
+
+def _count(batch: list[Array]) -> None:
     for blocks in {values.shape[1] for values in batch}:
         finite = np.isfinite(np.concatenate([v for v in batch if v.shape[1] == blocks])).all(axis=1)
         metrics.EVALUATIONS.inc(len(finite))

@@ -21,10 +21,12 @@ HEARTBEAT_SECONDS = 0.5
 class Heartbeat(BaseModel):
     ray_trouble: str = ""
     """Why no black box can be evaluated just now. Empty when they can."""
+    public_ray_trouble: str = ""
+    """The same for a caller with no token, so with no traceback, path or address."""
     workers: int = 0
     busy_workers: int = 0
     nodes: list[Node] = []
     waiting: dict[str, str] = {}
-    """For each running job that has no worker, the reason."""
+    """For each running job that has no worker, or whose black box is down, the reason."""
     metrics: str = ""
     """In Prometheus's text format."""

@@ -13,6 +13,11 @@ FAILURES = Counter(
 REPLAYED = Counter(
     "hjprox_evaluations_replayed", "Evaluations that a journal supplied.", registry=REGISTRY
 )
+RETRIED = Counter(
+    "hjprox_evaluations_retried",
+    "Evaluations made again, outside any job's count, to tell an outage from a failed point.",
+    registry=REGISTRY,
+)
 BATCH_SECONDS = Histogram(
     "hjprox_batch_seconds", "Time to evaluate one batch.", buckets=_BUCKETS, registry=REGISTRY
 )

@@ -1,89 +1,59 @@
-"""One job's thread: restores the run, advances it, and keeps the store up to date."""
+"""One job's thread: what a run and a prox call share, from its workers to how it fails."""
 
-import json
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing, suppress
 
-from hjprox import BlackBoxError, ProblemError, Result, Status
-from hjprox.evaluation.protocol import Evaluator, Outcome, Slice
+from hjprox import BlackBoxError, ProblemError, Status
+from hjprox.evaluation.protocol import Evaluator
 from hjprox.solving.checkpoint import CheckpointError
-from hjprox.solving.driver import Run
-from hjprox_service.coordinator.journalled import JournalledEvaluator
+from hjprox_service.coordinator.evaluations import Evaluations
+from hjprox_service.coordinator.outages import PatientEvaluator
 from hjprox_service.errors import DiskFullError, ServiceError
 from hjprox_service.settings import Settings
 from hjprox_service.store import array_files
-from hjprox_service.store.checkpoints import Checkpoints
 from hjprox_service.store.folder import Store
-from hjprox_service.store.jobs import CANCELLED
 from hjprox_service.store.queue import Claim
-from hjprox_service.store.tokens import OWNER
-from hjprox_service.submission import Submission
 from hjprox_workers.errors import Cancelled, PoolLost
-from hjprox_workers.pool import Pool
+from hjprox_workers.job import JobEvaluator
 
 log = logging.getLogger(__name__)
 
-# Often enough to look live.
-_PUBLISH_SECONDS = 0.2
-# The journal covers what is costly. This bounds the cheap work that a crash makes us repeat.
-_CHECKPOINT_SECONDS = 1.0
-# Each of the two is spaced out further if it would take more than this share of the time.
-_LARGEST_SHARE = 0.05
 _RETRY_SECONDS = 1.0
-_RESUMABLE = (Status.RUNNING, Status.CANCELLED, Status.BUDGET, Status.FAILED)
 _EXPECTED = (ServiceError, ProblemError, BlackBoxError, CheckpointError)
 
 
-class _Cadence:
-    def __init__(self, seconds: float, *, first: float) -> None:
-        self._seconds = seconds
-        self._next = time.monotonic() + first
-        self.state = 0
-        """The iteration of the last turn."""
-
-    @property
-    def due(self) -> bool:
-        return time.monotonic() >= self._next
-
-    @contextmanager
-    def turn(self, state: int) -> Iterator[None]:
-        started, self.state = time.monotonic(), state
-        yield
-        self._next = started + max(self._seconds, (time.monotonic() - started) / _LARGEST_SHARE)
-
-
-class _NoBlackBoxes:
-    def evaluate(self, slices: Sequence[Slice]) -> Iterator[tuple[int, Outcome]]:
-        if slices:
-            raise BlackBoxError("the job was queued as one with no black box")
-        return iter(())
-
-
-class JobRunner(threading.Thread):
+class JobRunner(threading.Thread, ABC):
     def __init__(
-        self,
-        job: Claim,
-        store: Store,
-        settings: Settings,
-        pool: Pool | None,
-        on_exit: Callable[[], None],
+        self, job: Claim, store: Store, settings: Settings, on_exit: Callable[[], None]
     ) -> None:
         super().__init__(name=f"job-{job.id}", daemon=True)
         self._job, self._store, self._settings, self._on_exit = job, store, settings, on_exit
         self._log = logging.LoggerAdapter(log, {"job": job.id})
-        self._workers = pool.evaluator(job.id) if pool and job.needs_workers else None
-        self._checkpoints = Checkpoints(store.jobs.folder(job.id), store.disk)
-        self._journal: JournalledEvaluator | None = None
-        self._solver: Run | None = None
-        self._warnings: list[str] = []
-        self._rows_stored = 0
+        self._workers: JobEvaluator | None = None
+        self._name_in_pool = job.id
+        self._patient: PatientEvaluator | None = None
+        self._evaluations: Evaluations | None = None
         self._suspected = job.crashes > 0
         self._started_at = time.monotonic()
-        self._stopping = self._cancelled = False
+        self._stopping = threading.Event()
+        self._cancelled = False
         self.done = False
+
+    @abstractmethod
+    def _work(self, resources: ExitStack) -> None:
+        """Go on to the end. Raises `Cancelled`, or returns, once the job is to stop."""
+
+    @abstractmethod
+    def _conclude(self) -> None:
+        """Store how the job stands, whether it has ended or was stopped."""
+
+    def _publish_failure(self, message: str) -> bool:
+        """End the job as failed, with its latest result. Returns whether it had one."""
+        return False
 
     def cancel(self) -> None:
         self._cancelled = True
@@ -91,19 +61,24 @@ class JobRunner(threading.Thread):
 
     def abort(self) -> None:
         """Stop now. Unless it was cancelled, the job goes back to the queue."""
-        self._stopping = True
-        if self._workers:
-            self._workers.cancel()
+        self._stopping.set()
+        if workers := self._workers:
+            workers.cancel()
 
     def drain(self) -> None:
         """Stop once the evaluations in flight are in the journal."""
-        self._stopping = True
-        if self._workers:
-            self._workers.drain()
+        self._stopping.set()
+        if workers := self._workers:
+            workers.drain()
+
+    def waiting(self, for_workers: Mapping[str, str]) -> str:
+        return (
+            for_workers.get(self._name_in_pool) or (self._patient and self._patient.waiting) or ""
+        )
 
     def note_progress(self) -> None:
         """A job that has got further since the coordinator last died isn't stuck killing it."""
-        if self._suspected and self._journal and self._journal.recorded:
+        if self._suspected and self._evaluations and self._evaluations.journal.recorded:
             self._clear_suspicion()
 
     def _clear_suspicion(self) -> None:
@@ -111,10 +86,14 @@ class JobRunner(threading.Thread):
             self._store.queue.clear_suspicion(self._job)
             self._suspected = False
 
+    @property
+    def _seconds(self) -> float:
+        return self._job.seconds + time.monotonic() - self._started_at
+
     def run(self) -> None:
         try:
-            with ExitStack() as resources:
-                self._solve(resources)
+            with ExitStack() as resources, suppress(Cancelled):
+                self._work(resources)
             self._conclude()
         except PoolLost:
             self._log.warning("job interrupted by the loss of Ray")
@@ -124,99 +103,49 @@ class JobRunner(threading.Thread):
             self.done = True
             self._on_exit()
 
-    def _solve(self, resources: ExitStack) -> None:
-        if self._workers:
-            resources.enter_context(self._workers)
-            folder = self._store.jobs.folder(self._job.id)
-            cheap = self._settings.cheap_journal_bytes
-            journal = JournalledEvaluator(self._workers, folder, self._store.disk, cheap)
-            self._journal = resources.enter_context(closing(journal))
-        self._solver = solver = self._restore(self._journal or _NoBlackBoxes())
-        self._publish(solver.result())
-        publishing = _Cadence(_PUBLISH_SECONDS, first=0)
-        saving = _Cadence(_CHECKPOINT_SECONDS, first=_CHECKPOINT_SECONDS)
-        waited = False
+    def _load_array(self, digest: str) -> object:
+        return array_files.load(self._store.arrays.verified_path(digest))
 
-        def store_progress() -> None:
-            state = solver.iterations
-            if saving.due and state != saving.state:
-                with saving.turn(state):
-                    self._checkpoints.save(solver.checkpoint())
-                self._clear_suspicion()
-            first_row = bool(solver.history) and not self._rows_stored
-            if (publishing.due or first_row) and state != publishing.state:
-                with publishing.turn(state):
-                    self._publish(solver.result())
+    def _open(self, resources: ExitStack, workers: JobEvaluator, patience: float) -> Evaluations:
+        self._workers = workers
+        # A stop that came before this found no workers to tell.
+        self._pause(0)
+        self._patient = PatientEvaluator(workers, patience, self._wait_out, self._log)
+        folder, cheap = self._store.jobs.folder(self._job.id), self._settings.cheap_journal_bytes
+        inner = self._before(self._patient)
+        evaluations = Evaluations(self._patient, inner, folder, self._store.disk, cheap, self._log)
+        self._evaluations = resources.enter_context(closing(evaluations))
+        workers.meanwhile = self._meanwhile
+        return evaluations
 
-        def meanwhile() -> None:
-            nonlocal waited
-            waited = True
-            if self._journal:
-                self._journal.sync()
-            store_progress()
+    def _before(self, evaluator: Evaluator) -> Evaluator:
+        """Whatever is to see the outcomes that count, on their way to the journal."""
+        return evaluator
 
-        if self._workers:
-            self._workers.meanwhile = meanwhile
-        while not (solver.finished or self._stopping):
-            waited = False
-            try:
-                solver.advance()
-            except Cancelled:
-                break
-            # Where batches take a while, this is left until the workers have the next one.
-            if not (waited or solver.finished):
-                store_progress()
+    def _meanwhile(self) -> None:
+        """Chores for when the job's thread has to wait anyway."""
+        if self._evaluations:
+            self._evaluations.journal.sync()
 
-    def _restore(self, evaluator: Evaluator) -> Run:
-        def load_array(digest: str) -> object:
-            return array_files.load(self._store.arrays.verified_path(digest))
+    def _wait_out(self, seconds: float) -> None:
+        self._meanwhile()
+        self._pause(seconds)
 
-        document = json.loads(self._store.jobs.request(OWNER, self._job.id))
-        document["options"] = (document.get("options") or {}) | self._job.options
-        submission = Submission.model_validate(document, context={"load_array": load_array})
-        state, damaged = self._checkpoints.load()
-        if damaged:
-            fallback = "the checkpoint before" if state else "its start"
-            warning = f"{' and '.join(damaged)}: damaged, so the job went on from {fallback}."
-            self._warnings.append(warning)
-            self._log.error(warning)
-        solver = Run(submission.problem, submission.options, evaluator, checkpoint=state)
-        self._rows_stored = min(len(solver.history), self._job.history_rows)
-        self._log.info("job resumed" if state else "job started")
-        return solver
+    def _pause(self, seconds: float) -> None:
+        if self._stopping.wait(seconds):
+            raise Cancelled
 
-    def _publish(self, result: Result) -> None:
-        catching_up = len(result.history) < self._job.history_rows
-        if catching_up and result.status == Status.RUNNING:
-            return
-        if self._warnings:
-            result = result.model_copy(update={"warnings": result.warnings + self._warnings})
-        seconds = self._job.seconds + time.monotonic() - self._started_at
-        self._store.queue.publish(self._job, result, seconds, self._rows_stored)
-        self._rows_stored = len(result.history)
-
-    def _conclude(self) -> None:
-        assert self._solver is not None
-        solver = self._solver
-        if solver.finished or not self._cancelled:
-            result = solver.result()
-        else:
-            result = solver.result(Status.CANCELLED, CANCELLED)
-        if result.status in _RESUMABLE:
-            self._checkpoints.save(solver.checkpoint())
-        self._publish(result)
-        if result.status == Status.RUNNING:
-            self._store.queue.hand_back(self._job)
-            self._log.info("job checkpointed and queued again")
-        else:
-            self._log.info("job ended as %s after %d evaluations", result.status, result.nfev)
+    def _hand_back(self) -> None:
+        """The store ends the job in place of this, if its cancellation was asked for."""
+        self._store.queue.hand_back(self._job)
+        self._log.info("job cancelled" if self._cancelled else "job queued again")
 
     def _fail(self, error: Exception) -> None:
         message = _explain(error)
         self._log.error("job failed: %s", message, exc_info=not isinstance(error, _EXPECTED))
         try:
-            if self._solver and len(self._solver.history) >= self._job.history_rows:
-                return self._publish(self._solver.result(Status.FAILED, message))
+            if self._publish_failure(message):
+                return
         except Exception:
             self._log.exception("the job's last result couldn't be stored; the one before stands")
         while True:

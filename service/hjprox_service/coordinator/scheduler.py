@@ -3,10 +3,16 @@
 import logging
 import threading
 import time
+from collections.abc import Mapping
+from contextlib import suppress
 
+from hjprox_service.coordinator.prox_runner import ProxRunner
 from hjprox_service.coordinator.runner import JobRunner
+from hjprox_service.coordinator.solve_runner import SolveRunner
+from hjprox_service.coordinator.standby import Standby
 from hjprox_service.settings import Settings
 from hjprox_service.store.folder import Store
+from hjprox_service.store.queue import Claim
 from hjprox_workers.pool import Pool
 
 log = logging.getLogger(__name__)
@@ -22,6 +28,7 @@ class Scheduler:
     def __init__(self, store: Store, settings: Settings) -> None:
         self._store, self._settings = store, settings
         self._runners: dict[str, JobRunner] = {}
+        self._standby = Standby()
         self._woken = threading.Event()
         self._abort_at: float | None = None
         self.pool: Pool | None = None
@@ -35,6 +42,11 @@ class Scheduler:
         deadline = time.monotonic() + grace
         self._abort_at = deadline if self._abort_at is None else min(self._abort_at, deadline)
         self.wake()
+
+    def waiting(self, for_workers: Mapping[str, str]) -> dict[str, str]:
+        """By job, what it waits for. `for_workers` is the pool's own account."""
+        reasons = {job: runner.waiting(for_workers) for job, runner in self._runners.copy().items()}
+        return {job: reason for job, reason in reasons.items() if reason}
 
     def run(self) -> None:
         for job_id in self._store.queue.recover():
@@ -52,19 +64,32 @@ class Scheduler:
             if time.monotonic() >= self._abort_at:
                 for runner in self._unfinished():
                     runner.abort()
+            with suppress(Exception):  # The jobs are to stop, whatever ails the store.
+                self._pass_on_cancellations()
             time.sleep(_STOP_POLL_SECONDS)
 
     def _unfinished(self) -> list[JobRunner]:
         self._runners = {job: runner for job, runner in self._runners.items() if not runner.done}
         return list(self._runners.values())
 
+    def _pass_on_cancellations(self) -> None:
+        for job_id in self._store.queue.cancel_requests():
+            if job_id in self._runners:
+                self._runners[job_id].cancel()
+
+    def _runner_for(self, job: Claim, pool: Pool | None) -> JobRunner:
+        if job.kind == "solve":
+            return SolveRunner(job, self._store, self._settings, pool, self.wake)
+        assert pool is not None
+        return ProxRunner(job, self._store, self._settings, pool, self._standby, self.wake)
+
     def _tend(self) -> None:
         queue = self._store.queue
         for runner in self._unfinished():
             runner.note_progress()
-        for job_id in queue.cancel_requests():
-            if job_id in self._runners:
-                self._runners[job_id].cancel()
+        self._pass_on_cancellations()
+        # What stands by may hold the very resources that another job waits for.
+        self._standby.release(everything=bool(self.pool and self.pool.status().waiting))
         while self._abort_at is None:
             pool = self.pool
             ready = pool is not None and pool.status().alive
@@ -72,7 +97,7 @@ class Scheduler:
             if job is None:
                 return
             try:
-                runner = JobRunner(job, self._store, self._settings, pool, self.wake)
+                runner = self._runner_for(job, pool)
                 runner.start()
             except Exception:
                 queue.hand_back(job)

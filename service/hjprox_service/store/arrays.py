@@ -1,4 +1,4 @@
-"""Uploaded arrays, each in a file named by the SHA-256 of its bytes."""
+"""Uploaded arrays and functions, each in a file named by the SHA-256 of its bytes."""
 
 import hashlib
 import secrets
@@ -22,8 +22,8 @@ _UNUSED = ~sa.exists().where(job_arrays.c.sha256 == uploads.c.sha256)
 
 
 class MissingUploadError(ValueError):
-    def __init__(self, digest: str) -> None:
-        super().__init__(f"this token has uploaded no such array; PUT it to /v1/arrays/{digest}")
+    def __init__(self, digest: str, what: str = "array") -> None:
+        super().__init__(f"this token has uploaded no such {what}; PUT it to /v1/{what}s/{digest}")
 
 
 class ArrayStore:
@@ -33,12 +33,12 @@ class ArrayStore:
         # Keeps a file and its rows in step. Only the API's process adds or removes arrays.
         self._changing = threading.Lock()
 
-    def path(self, caller: Caller, digest: str) -> Path:
+    def path(self, caller: Caller, digest: str, what: str = "array") -> Path:
         known = sa.exists().where(uploads.c.sha256 == digest, caller.sees(uploads.c.owner))
         with self._database.read() as connection:
             found = connection.scalar(sa.select(known))
         if not (found and (self._folder / digest).is_file()):
-            raise MissingUploadError(digest)
+            raise MissingUploadError(digest, what)
         return self._folder / digest
 
     def verified_path(self, digest: str) -> Path:
@@ -50,7 +50,7 @@ class ArrayStore:
                     return path
             path.unlink()
         raise ServiceError(
-            f"The stored array {digest} is damaged or gone. Upload it again, then resume the job."
+            f"The stored upload {digest} is damaged or gone. Upload it again, then resume the job."
         )
 
     def bytes_held(self, caller: Caller, *, besides: str) -> int:

@@ -12,6 +12,7 @@ from hjprox_client.discovery import TOKEN_FILE
 from hjprox_service.errors import ServiceError
 from hjprox_service.store.database import FILE_NAME
 from hjprox_service.store.disk import make_folder, open_private, sync
+from hjprox_service.store.jobs import RUNS
 from hjprox_service.store.journal import FILE_NAME as JOURNAL
 
 
@@ -45,6 +46,7 @@ def _files(data_dir: Path) -> Iterator[Path]:
         # In this order, so that the journal holds every evaluation that a checkpoint counts.
         yield from job.glob("checkpoint-*")
         yield job / JOURNAL
+        yield from job.glob(f"{RUNS}/**/*.zip")
 
 
 def _copy_database(path: Path, copy: Path) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hjprox_service.store.disk import Disk, write_atomically
+from hjprox_service.store.disk import Disk, sync, write_atomically
 
 State = dict[str, np.ndarray[Any, Any]]
 _NAME = re.compile(r"checkpoint-(?P<number>\d+)-(?P<checksum>[0-9a-f]{8})\.npz")
@@ -42,6 +42,12 @@ class Checkpoints:
             self._damaged.add(path)
             damaged.append(path.name)
         return None, damaged
+
+    def discard_newest(self) -> None:
+        """Remove the checkpoint that `load` gives, so that it gives the one before."""
+        whole = (path for _, _, path in self._newest_first() if path not in self._damaged)
+        next(whole).unlink()
+        sync(self._folder)
 
     def save(self, state: State) -> None:
         archive = io.BytesIO()

@@ -12,7 +12,7 @@ import sqlalchemy as sa
 from hjprox_service.errors import DiskFullError, ServiceError
 from hjprox_service.store.disk import make_folder, open_private, tend_spare_room
 
-VERSION = 1
+VERSION = 2
 """The number of the last migration."""
 FILE_NAME = "hjprox.db"
 

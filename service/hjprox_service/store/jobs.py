@@ -11,13 +11,14 @@ from typing import Any
 import sqlalchemy as sa
 
 from hjprox import Plan, Status
-from hjprox_client.models import JobInfo, JobPage, JobState
+from hjprox_client.models import JobInfo, JobKind, JobState
 from hjprox_service.store.arrays import MissingUploadError
 from hjprox_service.store.database import Database
 from hjprox_service.store.tables import job_arrays, jobs, now, requests, uploads
 from hjprox_service.store.tokens import Caller
 
 CANCELLED = "The job was cancelled. Resume it to go on."
+RUNS = "runs"
 
 
 class NoSuchJobError(LookupError):
@@ -33,7 +34,7 @@ class QueueFullError(RuntimeError):
 
 
 class KeyReusedError(ValueError):
-    """An idempotency key came again, with another request."""
+    """An idempotency key came again with other bytes. Its argument is the first job's id."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class NewJob:
     plan: Plan
     needs_workers: bool
     arrays: frozenset[str]
+    kind: JobKind = "solve"
 
 
 # Nearly every request looks up a job, and the query takes longer to build than to run.
@@ -83,8 +85,37 @@ def _submitted_before(
     query = jobs.select().where(jobs.c.owner == caller.name, jobs.c.idempotency_key == key)
     row = connection.execute(query).mappings().first()
     if row and row["request_digest"] != hashlib.sha256(body).hexdigest():
-        raise KeyReusedError
+        raise KeyReusedError(row["id"])
     return describe(row) if row else None
+
+
+def _aims_elsewhere(before: dict[str, Any], after: dict[str, Any]) -> bool:
+    return any(
+        before.get(name, False) != after.get(name, False)
+        for name in ("tolerance", "adapt_tolerance")
+    )
+
+
+def _why_it_stays(job: sa.RowMapping, options: dict[str, Any]) -> str | None:
+    """Why a finished job would end just as it did under these options, if it would."""
+    status, unchanged = job["status"], options == job["options"]
+    if job["kind"] == "prox":
+        return "the call has its answer; make another call"
+    if status == Status.STALLED or _aims_elsewhere(job["options"], options):
+        return None
+    if status == Status.BUDGET and unchanged:
+        return (
+            "the job has used its budget; give a larger max_evaluations, max_iterations or "
+            "max_seconds, or another tolerance"
+        )
+    # Draws and further starts come after convergence, and a budget may have cut them short.
+    goes_further = options.get("draws") or options.get("starts", 1) > 1
+    if unchanged or (status == Status.CONVERGED and not goes_further):
+        return (
+            f"the job ended as {status}, and would again; give another tolerance, or submit a "
+            "new job, with this one's result as `warm_start`"
+        )
+    return None
 
 
 class JobStore:
@@ -95,6 +126,10 @@ class JobStore:
     def folder(self, job_id: str) -> Path:
         """Where the job's checkpoints and journal are, once it has any."""
         return self._folder / job_id
+
+    def runs_folder(self, job_id: str) -> Path:
+        """Where the archives of its program's scratch folders are."""
+        return self.folder(job_id) / RUNS
 
     def submitted_before(self, caller: Caller, key: str | None, body: bytes) -> JobInfo | None:
         with self._database.read() as connection:
@@ -109,6 +144,7 @@ class JobStore:
             insert = jobs.insert().values(
                 id=job_id,
                 owner=caller.name,
+                kind=job.kind,
                 name=job.name,
                 state=JobState.QUEUED,
                 needs_workers=job.needs_workers,
@@ -137,21 +173,6 @@ class JobStore:
             query = sa.select(requests.c.body).where(requests.c.job == number)
             return bytes(connection.execute(query).scalar_one())
 
-    def page(
-        self, caller: Caller, state: JobState | None, name: str, limit: int, cursor: int | None
-    ) -> JobPage:
-        wanted = [caller.sees(jobs.c.owner), jobs.c.name.contains(name, autoescape=True)]
-        if state:
-            wanted.append(jobs.c.state == state)
-        query = jobs.select().where(*wanted).order_by(jobs.c.number.desc()).limit(limit + 1)
-        if cursor is not None:
-            query = query.where(jobs.c.number < cursor)
-        with self._database.read() as connection:
-            rows = connection.execute(query).mappings().all()
-            total = connection.execute(sa.select(sa.func.count()).where(*wanted)).scalar_one()
-        following = str(rows[limit - 1]["number"]) if len(rows) > limit else None
-        return JobPage(jobs=[describe(row) for row in rows[:limit]], total=total, next=following)
-
     def counts(self) -> dict[JobState, int]:
         query = sa.select(jobs.c.state, sa.func.count()).group_by(jobs.c.state)
         with self._database.read() as connection:
@@ -169,27 +190,20 @@ class JobStore:
             return describe(job)
 
     def resume(
-        self, caller: Caller, job_id: str, budget: dict[str, float], most_queued: int
+        self, caller: Caller, job_id: str, changes: dict[str, Any], most_queued: int
     ) -> JobInfo:
         with self._database.write() as connection:
             job = find_job(connection, caller, job_id)
-            options = job["options"] | budget
+            options = job["options"] | changes
             if not JobState(job["state"]).ended:
                 # A repeat of a request that worked is no error.
                 if options == job["options"] and not job["cancel_requested"]:
                     return describe(job)
                 raise JobStateError(f"the job is {job['state']}; resume it once it has stopped")
-            if job["state"] == JobState.FINISHED:
-                if job["status"] != Status.BUDGET:
-                    raise JobStateError(
-                        f"the job ended as {job['status']}, so more budget wouldn't change it; "
-                        "submit a new job, with this one's result as `warm_start`"
-                    )
-                if options == job["options"]:
-                    raise JobStateError(
-                        "the job has used its budget; give a larger max_evaluations, "
-                        "max_iterations or max_seconds"
-                    )
+            if job["state"] == JobState.FINISHED and (advice := _why_it_stays(job, options)):
+                raise JobStateError(advice)
+            has_verdict = job["state"] == JobState.FINISHED and job["status"] != Status.BUDGET
+            reopens = has_verdict or _aims_elsewhere(job["options"], options)
             _check_room(connection, job["owner"], most_queued)
             return _change(
                 connection,
@@ -200,10 +214,11 @@ class JobStore:
                 ended_at=None,
                 options=options,
                 crashes=0,
+                reopenings=job["reopenings"] + reopens,
             )
 
     def delete(self, caller: Caller, job_id: str) -> list[str]:
-        """Remove a job. Returns the arrays that it used."""
+        """Remove a job. Returns the uploads that it no longer holds on to."""
         with self._database.write() as connection:
             job = find_job(connection, caller, job_id)
             if job["state"] == JobState.RUNNING:
@@ -213,7 +228,8 @@ class JobStore:
             connection.execute(jobs.delete().where(jobs.c.number == job["number"]))
             # Before the commit, so that a crash leaves no files that nothing points to.
             shutil.rmtree(self.folder(job_id), ignore_errors=True)
-        return digests
+        # A prox call's function is left for the next call, until it has long lain unused.
+        return [] if job["kind"] == "prox" else digests
 
 
 def cancellation() -> dict[str, Any]:

@@ -3,33 +3,39 @@
 Each record is one call of a black box: a mark, the body's length and CRC-32, and the body. A
 reader passes over what is torn or damaged and goes on at the next mark, so a crash or a bad
 sector costs only the records that it touched, and a copy made at any moment is a sound journal.
+The one change that is made in place is to strike out a record, by spoiling its mark.
 """
 
+import functools
 import json
 import mmap
 import os
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from hjprox.base.arrays import Array
-from hjprox.evaluation.protocol import Outcome
+from hjprox.evaluation.protocol import Outcome, OutputShapes
 from hjprox_service.errors import ServiceError
 from hjprox_service.store.disk import make_folder, naming_a_full_disk, open_private, sync
 
-VERSION = 1
+VERSION = 2
 FILE_NAME = "evaluations.journal"
 
 _MARK = b"\xffhj\x7f"
 # Mark, length of the body, its checksum.
 _FRAME = struct.Struct("<4sQI")
-# Version, serial, term, points, entries of a point, blocks, seconds, whether gradients follow.
-# Then come the points, values and gradients as doubles, and any errors as JSON.
+# Version, serial, term, points, entries of a point, values of a point, seconds, and whether
+# gradients follow. In format 1 a gradient is as long as a point.
 _HEAD = struct.Struct("<HQIIIId?")
+# From format 2 on: the entries of a point's gradient or Jacobian, and the length of the shapes.
+# Then come the outputs' shapes as JSON, the points, values and gradients as doubles, and any
+# errors as JSON.
+_OUTPUTS_HEAD = struct.Struct("<QI")
 _DOUBLE = np.dtype("<f8")
 
 
@@ -47,8 +53,11 @@ class Record:
         if has_gradients := outcome.gradients is not None:
             arrays.append(outcome.gradients)
         sizes = (count, self.points.size // count, outcome.values.shape[1])
+        shapes = _encode_shapes(outcome.shapes)
         parts = [
-            _HEAD.pack(VERSION, self.serial, self.term, *sizes, outcome.seconds, has_gradients)
+            _HEAD.pack(VERSION, self.serial, self.term, *sizes, outcome.seconds, has_gradients),
+            _OUTPUTS_HEAD.pack(has_gradients * arrays[-1].size // count, len(shapes)),
+            shapes,
         ]
         parts += [array.astype(_DOUBLE, copy=False).tobytes() for array in arrays]
         if outcome.errors:
@@ -57,6 +66,17 @@ class Record:
             )
         body = b"".join(parts)
         return _FRAME.pack(_MARK, len(body), zlib.crc32(body)) + body
+
+
+# Every record of a simulator has the same shapes, as a rule.
+@functools.lru_cache(maxsize=64)
+def _encode_shapes(shapes: OutputShapes) -> bytes:
+    return json.dumps(shapes, separators=(",", ":")).encode() if shapes else b""
+
+
+@functools.lru_cache(maxsize=64)
+def _decode_shapes(text: bytes) -> OutputShapes:
+    return tuple((name, tuple(shape)) for name, shape in json.loads(text or "[]"))
 
 
 def _check_version(body: bytes) -> None:
@@ -68,10 +88,15 @@ def _check_version(body: bytes) -> None:
 
 
 def _decode(body: bytes) -> Record:
-    _, serial, term, count, entries, blocks, seconds, has_gradients = _HEAD.unpack_from(body)
-    arrays, start = [], _HEAD.size
-    for width in (entries, blocks, entries)[: 2 + has_gradients]:
-        arrays.append(np.frombuffer(body, _DOUBLE, count * width, start).reshape(count, width))
+    version, serial, term, count, entries, blocks, seconds, has_gradients = _HEAD.unpack_from(body)
+    start, derivatives, shapes = _HEAD.size, entries, b""
+    if version > 1:
+        derivatives, length = _OUTPUTS_HEAD.unpack_from(body, start)
+        start += _OUTPUTS_HEAD.size + length
+        shapes = body[start - length : start]
+    arrays = []
+    for width in (entries, blocks, derivatives)[: 2 + has_gradients]:
+        arrays.append(np.ndarray((count, width), _DOUBLE, body, start))
         start += arrays[-1].nbytes
     errors = json.loads(body[start:]) if start < len(body) else {}
     outcome = Outcome(
@@ -79,6 +104,7 @@ def _decode(body: bytes) -> Record:
         seconds=seconds,
         errors={int(row): text for row, text in errors.items()},
         gradients=arrays[2] if has_gradients else None,
+        shapes=_decode_shapes(shapes),
     )
     return Record(serial, term, arrays[0], outcome)
 
@@ -114,14 +140,15 @@ class JournalReader:
     def __iter__(self) -> Iterator[Record]:
         return (_decode(body) for _, body in self._bodies())
 
-    def offsets(self, first_serial: int) -> dict[int, list[int]]:
-        """Where the records of each serial from `first_serial` on are, for `at`."""
-        found: dict[int, list[int]] = {}
+    def placed(self) -> Iterator[tuple[int, Record]]:
+        """Each record with its offset, for `at`."""
+        return ((offset, _decode(body)) for offset, body in self._bodies())
+
+    def heads(self) -> Iterator[tuple[int, int, int]]:
+        """Each record's offset, serial and term, which is quicker than to decode it."""
         for offset, body in self._bodies():
-            serial = _HEAD.unpack_from(body)[1]
-            if serial >= first_serial:
-                found.setdefault(serial, []).append(offset)
-        return found
+            _, serial, term, *_ = _HEAD.unpack_from(body)
+            yield offset, serial, term
 
     def at(self, offset: int) -> Record:
         _, length, _ = _FRAME.unpack_from(self._content, offset)
@@ -130,6 +157,14 @@ class JournalReader:
     def close(self) -> None:
         if isinstance(self._content, mmap.mmap):
             self._content.close()
+
+
+def strike_out(folder: Path, offsets: Iterable[int]) -> None:
+    """Have readers pass over these records from now on."""
+    with naming_a_full_disk(), (folder / FILE_NAME).open("r+b", buffering=0) as file:
+        for offset in offsets:
+            os.pwrite(file.fileno(), b"\0", offset)
+        os.fsync(file.fileno())
 
 
 class JournalWriter:

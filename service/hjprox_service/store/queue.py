@@ -7,11 +7,12 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from hjprox import Result, Status
-from hjprox_client.models import JobState
+from hjprox import Progress, Result, Status
+from hjprox_client.models import JobKind, JobState
 from hjprox_service.store.database import Database
 from hjprox_service.store.jobs import cancellation
-from hjprox_service.store.tables import history, jobs, now, results
+from hjprox_service.store.stored_result import StoredResult
+from hjprox_service.store.tables import history, jobs, now, result_arrays, results
 
 # A job that keeps taking the coordinator down, out of memory say, must not do so for ever.
 MOST_CRASHES = 5
@@ -26,11 +27,14 @@ _RUNNING = jobs.c.state == JobState.RUNNING
 class Claim:
     number: int
     id: str
+    kind: JobKind
+    owner: str
     options: dict[str, Any]
     needs_workers: bool
     seconds: float
     history_rows: int
     crashes: int
+    reopenings: int
 
 
 def _ending(status: Status, message: str) -> dict[str, Any]:
@@ -88,10 +92,11 @@ class JobQueue:
             {"job": job.number, "position": position, "body": rows[position].model_dump_json()}
             for position in range(rows_stored, len(rows))
         ]
-        body = {"job": job.number, "body": result.model_dump_json(exclude=_KEPT_ELSEWHERE)}
+        stored = StoredResult.of(result, exclude=_KEPT_ELSEWHERE)
         summary = {
             "message": result.message,
             "seconds": seconds,
+            "plan": result.plan.model_dump(mode="json"),
             "progress": rows[-1].model_dump(mode="json") if rows else None,
             "history_rows": len(rows),
             "failed_evaluations": result.failed_evaluations,
@@ -103,12 +108,20 @@ class JobQueue:
             connection.execute(history.delete().where(history.c.job == job.number, replaced))
             if fresh:
                 connection.execute(history.insert(), fresh)
-            connection.execute(results.insert().prefix_with("OR REPLACE"), body)
+            _replace_result(connection, job.number, stored)
             connection.execute(jobs.update().where(jobs.c.number == job.number).values(summary))
 
     def end(self, job: Claim, status: Status, message: str) -> None:
         """End a job with the result that was last published."""
         self._change(job, _ending(status, message))
+
+    def report(self, job: Claim, progress: Progress, seconds: float) -> None:
+        """For a job that has no result until it ends."""
+        self._change(job, {"progress": progress.model_dump(mode="json"), "seconds": seconds})
+
+    def settle_options(self, job: Claim, options: dict[str, Any]) -> None:
+        """Store what was chosen from the cluster, so that it is never chosen again."""
+        self._change(job, {"options": options})
 
     def clear_suspicion(self, job: Claim) -> None:
         self._change(job, {"crashes": 0})
@@ -122,6 +135,17 @@ class JobQueue:
     def _change(self, job: Claim, values: dict[str, Any]) -> None:
         with self._database.write() as connection:
             connection.execute(jobs.update().where(jobs.c.number == job.number).values(values))
+
+
+def _replace_result(connection: sa.Connection, number: int, stored: StoredResult) -> None:
+    row = {"job": number, "body": stored.text}
+    connection.execute(results.insert().prefix_with("OR REPLACE"), row)
+    held = set(connection.scalars(sa.select(result_arrays.c.sha256).filter_by(job=number)))
+    for digest in held - stored.arrays.keys():
+        connection.execute(result_arrays.delete().filter_by(job=number, sha256=digest))
+    for digest in stored.arrays.keys() - held:
+        row = {"job": number, "sha256": digest, "body": stored.arrays[digest]}
+        connection.execute(result_arrays.insert(), row)
 
 
 def _next_job(connection: sa.Connection, most_running: int, workers_ready: bool) -> int | None:

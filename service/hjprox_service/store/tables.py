@@ -54,7 +54,11 @@ jobs = sa.Table(
     sa.Column("options", sa.JSON, nullable=False),
     sa.Column("plan", sa.JSON, nullable=False),
     sa.Column("progress", sa.JSON),
+    sa.Column("kind", sa.Text, nullable=False, server_default="solve"),
+    # Times that it was resumed past its verdict. A checkpoint says how many of them it has seen.
+    sa.Column("reopenings", sa.Integer, nullable=False, server_default="0"),
     sa.UniqueConstraint("owner", "idempotency_key"),
+    sa.Index("jobs_by_owner", "owner"),
     sa.Index("jobs_by_state", "state", "owner"),
     sqlite_autoincrement=True,
 )
@@ -66,6 +70,15 @@ requests = sa.Table(
 
 # The latest result as JSON, less its history and the status and message in `jobs`.
 results = sa.Table("results", metadata, _job_key(), sa.Column("body", sa.Text, nullable=False))
+
+# The large arrays that the result points to, as `.npy` files.
+result_arrays = sa.Table(
+    "result_arrays",
+    metadata,
+    _job_key(),
+    sa.Column("sha256", sa.Text, primary_key=True),
+    sa.Column("body", sa.LargeBinary, nullable=False),
+)
 
 history = sa.Table(
     "history",
