@@ -64,6 +64,8 @@ class Plan(Report):
     evaluations_per_batch: int
     summary: str
     """The choice and its reason, in words."""
+    workers: int = 0
+    """The most workers that one batch can keep busy."""
 
     def __repr__(self) -> str:
         return in_words(self)

@@ -96,7 +96,7 @@ def make_setup(problem: Problem, options: Options, layout: Layout) -> Setup:
     for place, slot in enumerate(layout.slots):
         if slot.sampled:
             site = SampledTerm.of(slot.term, bounds[slot.term], scale)
-            if slot.direct and options.estimator == "adaptive":
+            if slot.direct and options.estimator != "paper":
                 # Simulators often break outside the problem's bounds, so samples keep inside.
                 sides = site.index.gather(lower, -np.inf), site.index.gather(upper, np.inf)
                 site = replace(site, lower=sides[0], upper=sides[1])

@@ -193,7 +193,7 @@ class BundleModel(Model[BundleState, Trial]):
         return decrease if due or not state.audited else state.audited, BatchPlan(
             decrease / self._blocks,
             options.batch,
-            options.delta,
+            options.fixed_delta,
             audit=sys.maxsize if _claimed(state, turn) else int(due),
             central=state.gap > turn.goal and state.predicted < _CENTRAL_BELOW * turn.goal,
             complete=state.gap <= turn.goal or not state.predicted > NEAR_END * turn.goal,
