@@ -6,6 +6,7 @@ import subprocess
 import sys
 from contextlib import suppress
 from ipaddress import ip_address
+from itertools import takewhile
 
 import psutil
 import pytest
@@ -62,13 +63,16 @@ def start(tmp_path):
         process = psutil.Popen(
             [*wrapper, sys.executable, "script.py", str(workers)],
             cwd=tmp_path,
-            env=os.environ | {"HJPROX_TOKEN": "a secret of the owner's"},
+            env=os.environ | {"HJPROX_TOKEN": "a secret of the owner's", "HOME": str(tmp_path)},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
             text=True,
         )
         started.append(process)
-        assert "same bits\n" in process.stdout
+        # Ray has never run in this home, and even so prints nothing.
+        printed = list(takewhile("same bits\n".__ne__, process.stdout))
+        assert not printed and process.poll() is None, "".join(printed)
         return process, process.children(recursive=True)
 
     yield start

@@ -18,7 +18,7 @@ from typing import Any
 
 import psutil
 
-from hjprox.evaluation.program import tail
+from hjprox.evaluation.scratch import tail
 from hjprox_workers.containment import (
     NO_TPU,
     address_towards,
@@ -30,6 +30,7 @@ from hjprox_workers.containment import (
     usable_cpus,
 )
 from hjprox_workers.errors import PoolLost
+from hjprox_workers.secret import ensure_token
 from hjprox_workers.status import NodeStatus
 
 # Ray's sockets must fit the 107 bytes of a Unix socket's path.
@@ -78,6 +79,7 @@ class Connection:
 
     def _embed(self, workers: int | None, show_output: bool, cleanup: ExitStack) -> None:
         self.embedded = True
+        ensure_token()
         folder = cleanup.enter_context(_private_folder())
         with embedded(show_output):
             import ray

@@ -27,6 +27,10 @@ _QUIET = {
     # Else each node's log, which is printed when the node ends, is mostly tables of statistics.
     "RAY_event_stats": "0",
 }
+# Black boxes inherit the workers' niceness. At 5 they yield to Ray and the service by three to one.
+# At Ray's own 15, any other busy process would slow them thirtyfold, and trip their timeouts.
+_NICENESS = "RAY_worker_niceness"
+_MILDLY_NICE = "5"
 # A raylet aborts unless each of its agents, a Python process, reports a port within 15 s, which a
 # busy machine can miss. It doesn't wait for an agent whose port is -1, but it does insist on a
 # process. This one does nothing until the raylet's end closes its input.
@@ -50,7 +54,7 @@ _STORE_BYTES = range(100 << 20, 2 << 30)
 @contextmanager
 def contained(own_address: str) -> Iterator[None]:
     """Start or join Ray inside this, as the machine with that address."""
-    with _environment(_QUIET):
+    with _environment({**_QUIET, _NICENESS: os.environ.get(_NICENESS, _MILDLY_NICE)}):
         from ray._private import node, ray_constants, services
 
         with (
@@ -123,6 +127,15 @@ def usable_cpus() -> int:
     from ray._private import utils
 
     return max(1, int(utils.get_num_cpus()))
+
+
+def hide_gpus() -> None:
+    """Ray leaves every GPU in view of a worker that has none, those given to others too."""
+    from ray._private.accelerators import get_accelerator_manager_for_resource
+
+    maker = get_accelerator_manager_for_resource("GPU")
+    if maker and maker.get_visible_accelerator_ids_env_var():
+        maker.set_current_process_visible_accelerator_ids([])
 
 
 def store_bytes() -> int:

@@ -7,7 +7,6 @@ python -m hjprox_workers.node --join HOST:PORT      # a node that evaluates
 import argparse
 import json
 import os
-import secrets
 import socket
 import sys
 import threading
@@ -27,6 +26,7 @@ from hjprox_workers.containment import (
     usable_cpus,
 )
 from hjprox_workers.errors import PoolLost
+from hjprox_workers.secret import TOKEN_PATH, make_token
 
 _DEFAULTS = {
     # A silent node is given up after about 20 s, where Ray would take 65 s.
@@ -62,7 +62,8 @@ def main() -> None:
     except (ValueError, OSError) as error:
         parser.error(f"{given.head or given.join}: {error}")
     if given.head:
-        _make_token()
+        if path := os.environ.get(TOKEN_PATH):
+            make_token(Path(path))
         place = ["--head", f"--port={port}", "--include-dashboard=false", "--no-monitor"]
     else:
         place = [f"--address={given.join}"]
@@ -108,16 +109,6 @@ def _reserved_port(address: str) -> Iterator[int]:
         holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         holder.bind((address, 0))
         yield holder.getsockname()[1]
-
-
-def _make_token() -> None:
-    """The first start makes the cluster's secret, if a file is named for it."""
-    path = os.environ.get("RAY_AUTH_TOKEN_PATH")
-    if path and not Path(path).exists():
-        draft = Path(f"{path}.draft")
-        draft.touch(mode=0o600)
-        draft.write_text(secrets.token_hex(32))
-        draft.replace(path)
 
 
 def _exit_with_raylet() -> None:
