@@ -1,7 +1,7 @@
 # Every target does its own set-up, and needs only Python 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS := fingerprints ablation fits wide paper exact honesty costly overhead workers faults service page
+BENCHMARKS := fingerprints ablation fits wide paper exact honesty costly overhead workers crowd faults service page
 
 .PHONY: demo test test-slow test-cluster lint lock $(BENCHMARKS:%=bench-%)
 

@@ -45,7 +45,9 @@ POLL = 0.15
 
 
 def problem(function, **params):
-    return hj.Problem(shape=8, terms=[hj.BlackBox(function, params=params), hj.L1(weight=0.1)])
+    # With no reruns, every repeated call is the cost of a kill.
+    box = hj.BlackBox(function, params=params, rerun_stragglers=False)
+    return hj.Problem(shape=8, terms=[box, hj.L1(weight=0.1)])
 
 
 def lines(path):

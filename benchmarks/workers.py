@@ -31,9 +31,11 @@ def misfit(x):
     return float(np.log(np.cosh(x - np.cos(np.arange(x.size)))).sum() + np.sum(np.diff(x) ** 4))
 
 
-def duration(x, sigma):
-    """Log-normal with a mean of 200 ms, and fixed by the point."""
-    return 0.2 * np.random.default_rng(zlib.crc32(x.tobytes())).lognormal(-(sigma**2) / 2, sigma)
+def duration(x, sigma, mean=0.2):
+    """Log-normal, and fixed by the point."""
+    if not sigma:
+        return mean
+    return mean * np.random.default_rng(zlib.crc32(x.tobytes())).lognormal(-(sigma**2) / 2, sigma)
 
 
 def waiting(x, sigma):
@@ -235,25 +237,25 @@ def model(cost):
 def main():
     report = {}
 
-    def show(title, target, figures):
+    def show(title, figures):
         report[title] = figures
-        print(f"{title} (target: {target})")
+        print(title)
         print("".join(f"    {name}: {value:.4g}\n" for name, value in figures.items()), flush=True)
 
     peer = Connection(None, None, show_output=False)
     try:
         with service(2) as (server, client):
             with service(1) as (_, single):
-                show("20 ms that compute", "speed-up 1.7", computes({1: single, 2: client}))
-            show("Trivial, 2 workers", "ratio at most 1.5", trips(server, client, 2))
-            show("Peak memory in MB", "apart from the batch", memory(server, client))
+                show("20 ms that compute", computes({1: single, 2: client}))
+            show("Trivial, 2 workers", trips(server, client, 2))
+            show("Peak memory in MB", memory(server, client))
         with service(16) as (server, client):
             steady = waits(server, client, sigma=0)
-            show("200 ms that wait, 16 workers", "0.9 of ideal", steady)
-            show("The same, 100 unknowns", "0.9 of ideal", waits(server, client, 0, 100))
-            show("Log-normal, 16 workers", "0.15 over greedy", waits(server, client, sigma=1))
-            show("Evaluations of two jobs at once", "share near 0.5", sharing(client))
-            show("Trivial, 16 workers", "ratio at most 1.5", trips(server, client, 16))
+            show("200 ms that wait, 16 workers", steady)
+            show("The same, 100 unknowns", waits(server, client, 0, 100))
+            show("Log-normal, 16 workers", waits(server, client, sigma=1))
+            show("Evaluations of two jobs at once", sharing(client))
+            show("Trivial, 16 workers", trips(server, client, 16))
     finally:
         peer.close()
     print(

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import hjprox as hj
-from hjprox_workers import scheduler
+from hjprox_workers import fleet, scheduler, stranding
 from hjprox_workers.errors import Cancelled
 
 
@@ -87,6 +87,19 @@ def test_a_point_that_kills_its_worker_is_given_up(pool, job, run, monkeypatch):
     outcomes = run(job, hj.BlackBox(fatal), range(6))
     assert [k for k, outcome in enumerate(outcomes) if outcome.errors] == [3]
     assert "its worker was lost 2 times" in outcomes[3].errors[0]
+
+
+@pytest.mark.slow
+def test_a_fault_that_kept_workers_from_starting_ends_with_its_cause(job, run, monkeypatch):
+    box = hj.BlackBox(np.sum, resources={"CPU": 0.5})
+    monkeypatch.setattr(stranding, "_STARTS", 2)
+    with monkeypatch.context() as fault:
+        fault.setattr(fleet, "_BACKOFF_SECONDS", 0)
+        start, refused = fleet.Fleet._start, {"CPU": -1}
+        fault.setattr(fleet.Fleet, "_start", lambda it, needs, _, at: start(it, needs, refused, at))
+        with pytest.raises(hj.BlackBoxError, match="workers fail to start"):
+            run(job, box, [1])
+    assert run(job, box, [1])[0].values[0, 0] == 1
 
 
 def test_points_that_crash_hang_or_eat_memory_harm_no_other_job(pool, job, run):

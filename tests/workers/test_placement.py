@@ -41,6 +41,12 @@ def test_jobs_of_two_sizes_share_the_cluster():
     assert lay_out(cluster({"CPU": 1, "GPU": 1}), [PLAIN, GPU], None).left_out
 
 
+@pytest.mark.parametrize("needs", [PLAIN, needs_of({"CPU": 0})])
+def test_a_small_node_is_not_overloaded_while_a_large_one_has_room(needs):
+    layout = lay_out(cluster({"CPU": 8}, {"CPU": 55, "GPU": 1}), [needs], 64)
+    assert [layout.room[node] + layout.pinned[node, needs] for node in "01"] == [8, 56]
+
+
 offers = st.fixed_dictionaries({"CPU": st.integers(0, 8), "GPU": st.integers(0, 2)})
 asks = st.fixed_dictionaries({"CPU": st.sampled_from([0.3, 1, 3]), "GPU": st.sampled_from([0, 1])})
 

@@ -58,7 +58,7 @@ def test_a_class_is_set_up_once_on_each_worker(job, run, tmp_path):
         def __call__(self, x):
             return os.getpid()
 
-    box = hj.BlackBox(Simulator, params={"table": np.ones(500_000)})
+    box = hj.BlackBox(Simulator, params={"table": np.ones(500_000)}, rerun_stragglers=False)
     pids = set()
     while len(pids) < 2:
         pids |= {int(outcome.values[0, 0]) for outcome in run(job, box, range(8))}
@@ -75,7 +75,7 @@ def test_no_more_workers_set_it_up_than_its_batches_fill(job, run, tmp_path):
         def __call__(self, x):
             return os.getpid()
 
-    box = hj.BlackBox(Simulator)
+    box = hj.BlackBox(Simulator, rerun_stragglers=False)
     pids = {int(run(job, box, [0])[0].values[0, 0]) for _ in range(20)}
     assert len(pids) == len(list(tmp_path.iterdir())) == 1
 
@@ -139,6 +139,10 @@ def test_resources_go_to_ray_and_limit_how_many_run_at_once(pool, job, run):
     assert [outcome.values[0, 0] for outcome in run(job, box, range(3))] == [2] * 3
     reserved = [worker.resources for worker in pool.status().workers]
     assert reserved.count({"CPU": 2}) == min(2, total // 2)
+
+
+def test_black_boxes_are_only_mildly_nice(job, run):
+    assert run(job, hj.BlackBox(lambda x: os.nice(0)), [0])[0].values == min(os.nice(0) + 5, 19)
 
 
 def test_a_request_that_no_node_meets_is_reported(job, run):

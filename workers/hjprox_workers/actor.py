@@ -9,6 +9,7 @@ from hjprox.errors import BlackBoxError
 from hjprox.evaluation.fork_server import ForkServer
 from hjprox.evaluation.isolation import Closed, IsolatedBox
 from hjprox.evaluation.runner import Setting
+from hjprox_workers.containment import hide_gpus
 
 # One thread each for the work in hand, the message behind it, `stand_by`, and `drop`.
 THREADS = 4
@@ -23,22 +24,27 @@ class Host:
         self._dropped_early: set[int] = set()
         self._lock = threading.Lock()
 
-    def start(self) -> tuple[str, str, int]:
+    def start(self, nodes_without_gpus: frozenset[str]) -> tuple[str, str, int]:
         import ray
 
+        context = ray.get_runtime_context()
+        node = context.get_node_id()
+        # Where Ray knows of no GPU, none can be asked for, so any that there is stays in view.
+        if node not in nodes_without_gpus and not context.get_accelerator_ids()["GPU"]:
+            hide_gpus()
         self._fork_server.start()
-        return ray.get_runtime_context().get_node_id(), socket.gethostname(), os.getpid()
+        return node, socket.gethostname(), os.getpid()
 
     def stand_by(self) -> None:
         """Never returns, so that its failure tells the pool at once of an idle worker's death."""
         threading.Event().wait()
 
-    def load(self, key: int, setting: Setting, payload: bytes) -> str | None:
+    def load(self, key: int, setting: Setting, payload: bytes, echo: bool) -> str | None:
         with self._lock:
             if key in self._dropped_early:
                 self._dropped_early.remove(key)
                 return None
-            box = self._boxes[key] = IsolatedBox(self._fork_server, setting, payload)
+            box = self._boxes[key] = IsolatedBox(self._fork_server, setting, payload, echo=echo)
         try:
             box.load()
         except BlackBoxError as error:

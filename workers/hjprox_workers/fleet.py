@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
@@ -35,6 +36,26 @@ class Flight:
     lane: Lane
     indices: list[int]
     sent: float = field(default_factory=monotonic)
+    first: bool = False
+    """It holds the first call of a black box's process."""
+    spare: bool = False
+    """It is a rerun, or a load for one, and the batch can do without it."""
+    raced: bool = False
+    """It is a rerun, or has had one."""
+    twin: "Flight | None" = None
+    """The other message with these slices, while both are on their way."""
+    beaten: bool = False
+
+    @property
+    def usual(self) -> float:
+        """How long such a message takes: for ever, if that is not known yet."""
+        if not self.indices:
+            return math.inf
+        return len(self.indices) * self.lane.shipment.pace.usual(self.batch.slices[self.indices[0]])
+
+    @property
+    def allowance(self) -> float:
+        return self.lane.shipment.pace.allowance(self.usual, first=self.first)
 
 
 @dataclass(eq=False, slots=True)
@@ -50,12 +71,22 @@ class Worker:
     host: str = ""
     pid: int = 0
     loaded: dict[Shipment, int] = field(default_factory=dict)
+    called: set[Shipment] = field(default_factory=set)
+    """Those of the loaded black boxes that it has called."""
     flights: list[Flight] = field(default_factory=list)
     """The message in hand, and at most one of the same batch that waits behind it."""
     since: float = 0.0
     """When it took the message in hand."""
+    late: int = 0
+    """How many messages in a row it has been overdue with."""
     evaluations: int = 0
     busy_seconds: float = 0.0
+
+    def unload(self, shipment: Shipment) -> None:
+        """End the black box's process, and with it any call under way."""
+        if shipment in self.loaded:
+            self.called.discard(shipment)
+            self.actor.drop.remote(self.loaded.pop(shipment))
 
     def status(self) -> WorkerStatus:
         flights = self.flights
@@ -86,6 +117,7 @@ class Fleet:
         self._lay_out = lru_cache(maxsize=2)(lay_out)
         self._post = post
         self._on_loss = on_loss
+        self._without_gpus: frozenset[str] = frozenset()
         self._ids = itertools.count(1)
         self.workers: dict[int, Worker] = {}
         self.idle: dict[int, Worker] = {}
@@ -93,7 +125,6 @@ class Fleet:
         self.up: Counter[Needs] = Counter()
         self.lost = 0
         self.failed_starts: defaultdict[Needs, Setbacks] = defaultdict(Setbacks)
-        self.start_error = ""
 
     def when_done(self, reference: Any, then: Callable[[Future[Any]], None]) -> None:
         reference.future().add_done_callback(lambda done: self._post(partial(then, done)))
@@ -104,15 +135,15 @@ class Fleet:
         if layout.left_out:
             turn = int(monotonic() / _TURN_SECONDS) % len(wanted)
             layout = self._lay_out(tuple(nodes), (*wanted[turn:], *wanted[:turn]), self._size)
-        pinned, plain = self._keep_or_retire(layout)
-        missing: list[tuple[str | None, Needs]] = [*pinned.elements(), *[(None, PLAIN)] * plain]
-        for node, needs in missing:
+        self._without_gpus = frozenset(node.id for node in nodes if not node.resources.get("GPU"))
+        for node, needs in self._keep_or_retire(layout):
             if self._size and len(self.workers) >= self._size:
                 return
             failed = self.failed_starts[needs]
             pause = min(failed.count * _BACKOFF_SECONDS, _LONGEST_BACKOFF_SECONDS)
             if monotonic() >= failed.last + pause:
-                self._start(needs, dict(needs) if node else {"CPU": layout.plain_cpu}, node)
+                reserved = {"CPU": layout.plain_cpu} if needs == PLAIN else dict(needs)
+                self._start(needs, reserved, node)
 
     def release(self, worker: Worker) -> None:
         """The worker has finished its messages."""
@@ -137,7 +168,7 @@ class Fleet:
         for worker in list(self.workers.values()):
             self._remove(worker)
 
-    def _keep_or_retire(self, layout: Layout) -> tuple[Counter[tuple[str, Needs]], int]:
+    def _keep_or_retire(self, layout: Layout) -> list[tuple[str | None, Needs]]:
         """Retire the workers that have no place in `layout`, and return the places left open."""
         pinned, room, plain = layout.pinned.copy(), Counter(layout.room), layout.plain
         for worker in sorted(self.workers.values(), key=lambda w: (not w.ready, not w.flights)):
@@ -146,14 +177,17 @@ class Fleet:
                 stays = pinned[node, worker.needs] > 0
                 pinned[node, worker.needs] -= stays
             else:
-                has_room = not worker.ready or room[node] > 0
-                stays = plain > 0 and has_room and worker.reserved["CPU"] <= layout.plain_cpu
+                # Ray would put further workers beside one that reserves less than a CPU.
+                cpu = worker.reserved["CPU"]
+                fits = cpu <= layout.plain_cpu if layout.crowded else cpu == 1
+                stays = plain > 0 and fits and (room[node] > 0 or not node)
                 plain -= stays
                 room[node] -= stays
             worker.retiring = not stays
             if worker.retiring and not worker.flights:
                 self._remove(worker)
-        return pinned, plain
+        places = [*room.elements()] if layout.crowded else [None] * plain
+        return [*pinned.elements(), *((node, PLAIN) for node in places)]
 
     def _start(self, needs: Needs, reserved: dict[str, float], node: str | None) -> None:
         from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy as Pinned
@@ -172,7 +206,7 @@ class Fleet:
             return
         worker = Worker(next(self._ids), actor, needs, reserved, node)
         self.workers[worker.id] = worker
-        self.when_done(actor.start.remote(), partial(self._started, worker))
+        self.when_done(actor.start.remote(self._without_gpus), partial(self._started, worker))
 
     def _started(self, worker: Worker, done: Future[Any]) -> None:
         if done.exception():
@@ -188,8 +222,7 @@ class Fleet:
             )
 
     def _fail_start(self, needs: Needs, began: float, reason: str) -> None:
-        self.failed_starts[needs].record(began)
-        self.start_error = reason
+        self.failed_starts[needs].record(began, reason)
         _log.warning("a worker failed to start: %s", reason)
 
     def _remove(self, worker: Worker) -> None:

@@ -19,6 +19,7 @@ from hjprox_workers.job import JobEvaluator
 from hjprox_workers.placement import PLAIN, needs_of, shortfall
 from hjprox_workers.scheduler import Scheduler
 from hjprox_workers.status import PoolStatus
+from hjprox_workers.stranding import failing_starts
 from hjprox_workers.work import Shipment
 
 _log = logging.getLogger(__name__)
@@ -81,7 +82,9 @@ class Pool:
         workers = [worker.status() for worker in list(fleet.workers.values())]
         message = lost = self._why_lost()
         if not lost and all(worker.state == "starting" for worker in workers):
-            failing = fleet.start_error and f"workers fail to start: {fleet.start_error}"
+            failing = next(
+                filter(None, map(failing_starts, list(fleet.failed_starts.values()))), ""
+            )
             message = shortfall(PLAIN, scheduler.nodes) or failing or "the workers are starting"
         return PoolStatus(
             alive=not lost,
@@ -94,6 +97,7 @@ class Pool:
             queued=sum(len(lane.pending) for b in list(scheduler.batches) for lane in b.lanes),
             workers_lost=fleet.lost,
             retries=scheduler.retries,
+            reruns=scheduler.stragglers.reruns,
             waiting={job.name: job.waiting for job in list(scheduler.jobs) if job.waiting},
         )
 
@@ -124,7 +128,9 @@ class Pool:
             raise BlackBoxError(mismatch)
         folders = [str(Path(entry).absolute()) for entry in sys.path if self._share_terminal]
         setting, payload = pack(box, self._objectives, folders)
-        return Shipment(box, setting, ray.put(payload), needs_of(box.resources))
+        return Shipment(
+            box, setting, ray.put(payload), needs_of(box.resources), self._share_terminal
+        )
 
     def _why_lost(self) -> str:
         if not self._lost and self._connection.has_died():

@@ -2,7 +2,7 @@
 
 A worker holds one message at a time and gets the next when it answers. That is greedy
 scheduling, so a slow evaluation delays no other. Only where durations are short and steady does a
-second message wait at the worker.
+second message wait at the worker. Workers that are left over go to `stragglers`.
 """
 
 import itertools
@@ -21,8 +21,10 @@ from hjprox.evaluation.messages import Request
 from hjprox.evaluation.protocol import Outcome
 from hjprox_workers.errors import Cancelled
 from hjprox_workers.fleet import Fleet, Flight, Worker
-from hjprox_workers.placement import pool_size, shortfall
+from hjprox_workers.placement import pool_size
 from hjprox_workers.status import NodeStatus
+from hjprox_workers.stragglers import Stragglers
+from hjprox_workers.stranding import why_unserved
 from hjprox_workers.work import Batch, Delivery, Job, Lane, Shipment
 
 # A black box's own crashes don't reach the worker, so a lost worker is seldom its point's fault.
@@ -31,17 +33,11 @@ LOSSES = 5
 # The workers of a lost node are not all missed at once. A batch pauses this long after a loss,
 # lest one slice be sent to each of them in turn and blamed for them all.
 _PAUSE_SECONDS = 1.0
-# Bounds what a crash of the service can lose: a message in flight and one not yet journalled.
-UNCONSUMED = 2
 # A job that is owed a worker keeps it this long between batches. Else a quick job would wait
 # for a slow job's evaluation before every batch.
 _LINGER_SECONDS = 0.1
 # A job that comes back after this long starts level with the others, with no credit saved up.
 _ABSENCE_SECONDS = 5.0
-# How long a job waits for a node that fits, and for any worker at all. A cluster that restarts
-# is back well within the second.
-_UNMET_SECONDS = 60.0
-_STRANDED_SECONDS = 600.0
 _REVIEW_SECONDS = 0.5
 
 
@@ -55,6 +51,7 @@ class Scheduler:
         self._events: SimpleQueue[Callable[[], None]] = SimpleQueue()
         self.post = self._events.put
         self.fleet = Fleet(size, self.post, self._worker_lost)
+        self.stragglers = Stragglers(self.fleet, self._launch)
         self._size = size
         self._fixed = fixed
         self._keys = itertools.count()
@@ -89,6 +86,7 @@ class Scheduler:
             job.used = max(job.used, min((other.used for other in others), default=0.0))
         self.jobs.add(job)
         self.batches.append(batch)
+        self.stragglers.look_soon()
         for lane in batch.lanes:
             if lane.shipment not in job.shipments:
                 job.shipments.add(lane.shipment)
@@ -105,7 +103,7 @@ class Scheduler:
             batch.job.waiting = ""
             for worker in self.fleet.workers.values():
                 if worker.flights and worker.flights[0].batch is batch:
-                    self._unload(worker, worker.flights[0].lane.shipment)
+                    worker.unload(worker.flights[0].lane.shipment)
 
     def drain(self, job: Job) -> None:
         job.draining = True
@@ -114,7 +112,7 @@ class Scheduler:
     def forget(self, job: Job, shipment: Shipment) -> None:
         job.shipments.discard(shipment)
         for worker in self.fleet.workers.values():
-            self._unload(worker, shipment)
+            worker.unload(shipment)
 
     def end(self, job: Job) -> None:
         job.draining = True
@@ -143,12 +141,14 @@ class Scheduler:
         ]
         # Workers that hold a black box go first, so that no more set it up than its batches fill.
         for may_load in (False, True) if lanes else ():
-            for worker in list(self.fleet.idle.values()):
+            for worker in sorted(self.fleet.idle.values(), key=lambda worker: worker.late):
                 choice = self._choose(worker, lanes)
                 if choice and (may_load or choice[1].shipment in worker.loaded):
                     self._send(worker, *choice)
         if len(self.batches) == len(lanes) == 1 and not (self._lingering or self.fleet.idle):
             self._send_ahead(*lanes[0])
+        look_at = self.stragglers.look(self.batches, reserved=self._lingering.values())
+        self._wake_at = min(self._wake_at, look_at)
 
     def _send_ahead(self, batch: Batch, lane: Lane) -> None:
         """Give a second message to the workers that are half-way through their first.
@@ -163,8 +163,9 @@ class Scheduler:
             worker
             for worker in self.fleet.workers.values()
             if [flight.lane for flight in worker.flights] == [lane]
-            and batch.unconsumed[worker.id] < UNCONSUMED
-            and not (worker.retiring or now > worker.since + seconds)
+            and batch.has_room_for(worker.id)
+            and lane.shipment in worker.loaded
+            and not (worker.retiring or worker.late or now > worker.since + seconds)
         ]
         for worker in sorted(open_to_it, key=lambda worker: worker.since):
             if (due := worker.since + seconds / 2) > now:
@@ -179,7 +180,7 @@ class Scheduler:
             for batch, lane in lanes
             if len(lane.pending) > (0 if lane.shipment in worker.loaded else lane.shipment.loading)
             and lane.shipment.needs == worker.needs
-            and batch.unconsumed[worker.id] < UNCONSUMED
+            and batch.has_room_for(worker.id)
         ]
         if not suitable:
             return None
@@ -188,19 +189,26 @@ class Scheduler:
         return None if any(_claim(job) < _claim(batch.job) for job in owed) else (batch, lane)
 
     def _send(self, worker: Worker, batch: Batch, lane: Lane) -> None:
-        shipment = lane.shipment
-        if shipment in worker.loaded:
-            flight = Flight(batch, lane, batch.take(lane, self.fleet.up[worker.needs]))
+        # A load has no slices aboard, so that a slow set-up on a new worker holds up no batch.
+        loaded = lane.shipment in worker.loaded
+        indices = batch.take(lane, self.fleet.up[worker.needs]) if loaded else []
+        self._launch(worker, Flight(batch, lane, indices))
+
+    def _launch(self, worker: Worker, flight: Flight) -> None:
+        batch, shipment = flight.batch, flight.lane.shipment
+        if flight.indices:
             slices = [batch.slices[index] for index in flight.indices]
             request = Request.of([piece.points for piece in slices], slices[0].with_gradient)
             reference = worker.actor.answer.remote(pickle.dumps((worker.loaded[shipment], request)))
             batch.unconsumed[worker.id] += 1
+            flight.first = shipment not in worker.called
+            worker.called.add(shipment)
         else:
-            # With no slices aboard, a slow set-up on a new worker holds up no batch.
-            flight = Flight(batch, lane, [])
             worker.loaded[shipment] = key = next(self._keys)
             shipment.loading += 1
-            reference = worker.actor.load.remote(key, shipment.setting, shipment.payload)
+            reference = worker.actor.load.remote(
+                key, shipment.setting, shipment.payload, shipment.echo
+            )
         if self.fleet.idle.pop(worker.id, None):
             worker.since = flight.sent
             batch.job.running += 1
@@ -213,26 +221,44 @@ class Scheduler:
         if done.exception():
             self.fleet.lose(worker, done.exception())
             return
-        batch, shipment, reply = flight.batch, flight.lane.shipment, done.result()
-        self._land(worker, flight)
+        shipment, reply = flight.lane.shipment, done.result()
+        seconds = self._land(worker, flight)
         if isinstance(reply, str) and shipment in worker.loaded:
-            self._unload(worker, shipment)
-            for failing in self._batches_of(batch.job):
-                self._fail(failing, BlackBoxError(f"on worker {worker.host}, {reply}"))
+            self._load_failed(worker, flight, reply)
         elif not flight.indices:
             shipment.lost_loading.count = 0
-        elif batch in self.batches:
-            outcomes = list(zip(flight.indices, pickle.loads(reply).outcomes(), strict=False))
-            flight.lane.pending.extendleft(reversed(flight.indices[len(outcomes) :]))
-            points = sum(len(outcome.values) for _, outcome in outcomes)
-            worker.evaluations += points
-            shipment.observe(sum(outcome.seconds for _, outcome in outcomes) / points)
-            self._deliver(batch, worker.id, outcomes)
-            if not batch.unfinished:
-                self._lingering[batch.job] = worker
+            shipment.pace.load_seconds = seconds
+        if flight.indices:
+            outcomes = list(pickle.loads(reply).outcomes()) if isinstance(reply, bytes) else []
+            self._accept(worker, flight, outcomes, seconds)
         if not worker.flights:
             self.fleet.release(worker)
-        self._finish_draining(batch.job)
+        self._finish_draining(flight.batch.job)
+
+    def _load_failed(self, worker: Worker, flight: Flight, complaint: str) -> None:
+        worker.unload(flight.lane.shipment)
+        if flight.spare or flight.beaten:
+            flight.lane.shipment.loads_spares = False
+            return
+        for batch in self._batches_of(flight.batch.job):
+            self._fail(batch, BlackBoxError(f"on worker {worker.host}, {complaint}"))
+
+    def _accept(
+        self, worker: Worker, flight: Flight, outcomes: list[Outcome], seconds: float
+    ) -> None:
+        """Hand on a message's outcomes, which are none if it was killed, and requeue the rest."""
+        batch, points = flight.batch, sum(len(outcome.values) for outcome in outcomes)
+        worker.evaluations += points
+        counts = self.stragglers.settle(worker, flight, outcomes, seconds) and batch in self.batches
+        if counts:
+            flight.lane.pending.extendleft(reversed(flight.indices[len(outcomes) :]))
+        if not (counts and outcomes):
+            self.consumed(batch, worker.id)
+            return
+        flight.lane.shipment.observe(sum(outcome.seconds for outcome in outcomes) / points)
+        self._deliver(batch, worker.id, list(zip(flight.indices, outcomes, strict=False)))
+        if not batch.unfinished:
+            self._lingering[batch.job] = worker
 
     def _worker_lost(self, worker: Worker, reason: str) -> None:
         self._review_at = 0.0
@@ -244,9 +270,12 @@ class Scheduler:
         seconds = self._land(worker, flight)
         batch.paused_until = monotonic() + _PAUSE_SECONDS
         report = f"its worker was lost {LOSSES} times in a row: {reason}"
-        if not flight.indices and shipment.lost_loading.record(flight.sent) >= LOSSES:
+        if flight.spare and not flight.indices:
+            shipment.loads_spares = False
+        elif not flight.indices and shipment.lost_loading.record(flight.sent, reason) >= LOSSES:
             self._fail(batch, BlackBoxError(f"while the black box loaded, {report}"))
-        for index in reversed(flight.indices if batch in self.batches else []):
+        missed = self.stragglers.withdraw(flight) and batch in self.batches
+        for index in reversed(flight.indices if missed else []):
             batch.losses[index] += 1
             if batch.losses[index] < LOSSES:
                 self.retries += 1
@@ -280,17 +309,14 @@ class Scheduler:
 
     def _finish_draining(self, job: Job) -> None:
         flights = (flight for worker in self.fleet.workers.values() for flight in worker.flights)
-        if job.draining and not any(f.indices and f.batch.job is job for f in flights):
+        awaited = (f for f in flights if f.indices and f.batch.job is job and not f.beaten)
+        if job.draining and not any(awaited):
             for batch in self._batches_of(job):
                 self._fail(batch, Cancelled())
 
     def _fail(self, batch: Batch, error: Exception) -> None:
         self.abandon(batch)
         batch.inbox.put(error)
-
-    def _unload(self, worker: Worker, shipment: Shipment) -> None:
-        if shipment in worker.loaded:
-            worker.actor.drop.remote(worker.loaded.pop(shipment))
 
     def _review(self) -> None:
         self._review_at = monotonic() + _REVIEW_SECONDS
@@ -305,26 +331,9 @@ class Scheduler:
 
     def _check_served(self, batch: Batch, shipment: Shipment) -> None:
         """Say why a job has no worker, and end it if that lasts."""
-        fleet = self.fleet
-        if fleet.up[shipment.needs]:
-            shipment.stranded_since = None
-            return
-        patience = _STRANDED_SECONDS
-        if reason := shortfall(shipment.needs, self.nodes):
-            never_ran = shipment.seconds_per_point is None
-            if never_ran and any(node.resources.get("CPU") for node in self.nodes):
-                patience = 0.0 if self._fixed else _UNMET_SECONDS
-        elif failures := fleet.failed_starts[shipment.needs].count:
-            reason = f"workers fail to start: {fleet.start_error}"
-            patience = 0.0 if failures >= LOSSES else patience
-        elif any(worker.flights for worker in fleet.workers.values()):
-            reason, shipment.stranded_since = "other jobs hold the resources it needs", None
-        else:
-            reason = "Ray has not yet started a worker for it"
-        batch.job.waiting = reason
-        shipment.stranded_since = shipment.stranded_since or monotonic()
-        if monotonic() - shipment.stranded_since >= patience:
-            shipment.stranded_since = None
+        reason, hopeless = why_unserved(shipment, self.fleet, self.nodes, fixed=self._fixed)
+        batch.job.waiting = reason or batch.job.waiting
+        if hopeless:
             self._fail(batch, BlackBoxError(reason))
 
 

@@ -41,5 +41,7 @@ class PoolStatus:
     workers_lost: int
     retries: int
     """Slices sent again because their worker was lost."""
+    reruns: int
+    """Slices sent to a second worker because the first was slow."""
     waiting: dict[str, str]
     """For each job that no worker can serve yet, the reason."""

@@ -11,6 +11,7 @@ from typing import Any
 from hjprox.evaluation.protocol import Outcome, Slice
 from hjprox.evaluation.runner import Setting
 from hjprox.terms.simulator import Costly
+from hjprox_workers.pace import Pace
 from hjprox_workers.placement import Needs
 
 # Less work than this isn't worth a second trip to a worker, which costs about as much.
@@ -27,6 +28,8 @@ _NEWEST = 0.25
 # worker if it travels alone, takes under this long, and durations vary by less than this share.
 _AHEAD_SECONDS = 2.0
 _STEADY = 0.1
+# Bounds what a crash of the service can lose: a message in flight and one not yet journalled.
+_UNCONSUMED = 2
 
 
 @dataclass(slots=True)
@@ -35,8 +38,10 @@ class Setbacks:
 
     count: int = 0
     last: float = -math.inf
+    reason: str = ""
 
-    def record(self, attempt_began: float) -> int:
+    def record(self, attempt_began: float, reason: str) -> int:
+        self.reason = reason
         if attempt_began > self.last:
             self.count += 1
             self.last = monotonic()
@@ -51,6 +56,8 @@ class Shipment:
     setting: Setting
     payload: Any
     needs: Needs
+    echo: bool
+    """What it prints goes to Ray's logs, and from there to the user's terminal."""
     seconds_per_point: float | None = None
     jitter: float = 0.0
     """The running mean of how far a point's cost is from the expected."""
@@ -58,6 +65,9 @@ class Shipment:
     """The workers that are setting it up."""
     lost_loading: Setbacks = field(default_factory=Setbacks)
     stranded_since: float | None = None
+    pace: Pace = field(default_factory=Pace)
+    loads_spares: bool = True
+    """It may be set up on one more worker for the sake of a rerun, as that has never failed."""
 
     def observe(self, seconds_per_point: float) -> None:
         if self.seconds_per_point is None:
@@ -108,6 +118,9 @@ class Batch:
     losses: Counter[int] = field(default_factory=Counter)
     """By slice, the workers that died holding it."""
     paused_until: float = 0.0
+
+    def has_room_for(self, worker: int) -> bool:
+        return self.unconsumed[worker] < _UNCONSUMED
 
     def steady_seconds(self, lane: Lane) -> float | None:
         """The duration of the lane's next slice, if it may wait at a busy worker."""
