@@ -28,9 +28,10 @@ services:
   api:
     <<: *common
     command: [hjprox, serve]
-    # Longer than the 20 s in which running jobs drain and checkpoint.
-    stop_grace_period: 45s
+    # The service ends its own drain, however long that is set to be, and must not be cut short.
+    stop_grace_period: 168h
     environment:
+      HJPROX_DRAIN_SECONDS: ${HJPROX_DRAIN_SECONDS:-}
       HJPROX_RAY_ADDRESS: ray-head:6379
       RAY_AUTH_MODE: token
       RAY_AUTH_TOKEN_PATH: /secrets/ray-token
@@ -40,7 +41,8 @@ services:
       - jobs:/data
       - ray-secret:/secrets:ro
       - ${HJPROX_OBJECTIVES:-./examples/docker/objectives}:/objectives:ro
-    depends_on: [ray-head]
+    # Services stop in reverse order, so the workers outlast the drain.
+    depends_on: [ray-head, worker]
     healthcheck:
       <<: *health
       test: [CMD, python, -Sc, "import urllib.request as u; u.urlopen('http://127.0.0.1:8000/readyz')"]

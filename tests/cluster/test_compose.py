@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+import time
 from contextlib import contextmanager
 
 import httpx
@@ -175,6 +176,24 @@ def test_the_api_restarted(stack, scale, running_job):
     scale(2)
     with running_job():
         stack.compose("restart", "api")
+
+
+def test_a_stop_waits_for_a_long_drain_and_keeps_the_workers_until_then(
+    stack, scale, running_job, monkeypatch
+):
+    monkeypatch.setenv("HJPROX_DRAIN_SECONDS", "200")
+    scale(2)
+    [api], workers = stack.containers("api"), stack.containers("worker")
+    with running_job():
+        set_pace(stack, 50)
+        time.sleep(5)
+        stack.compose("stop")
+        state = inspect(api)["State"]
+        assert state["ExitCode"] == 0
+        assert all(inspect(each)["State"]["FinishedAt"] > state["FinishedAt"] for each in workers)
+        set_pace(stack, 1)
+        monkeypatch.undo()
+        stack.up(workers=2)
 
 
 def test_down_then_up(stack, scale, running_job):
