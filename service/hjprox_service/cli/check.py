@@ -1,7 +1,9 @@
 """`hjprox check`: what a job would do and cost, before a night is spent on it."""
 
+import math
 import os
 import sys
+import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,12 +11,22 @@ from typer import Exit, Option
 
 from hjprox_service.cli import parameters as p
 from hjprox_service.cli.exits import ExitCode
-from hjprox_service.cli.output import complain, duration, print_json, say
+from hjprox_service.cli.output import complain, duration, print_json, print_table, say
 
 if TYPE_CHECKING:
+    from hjprox.base.arrays import Array
+    from hjprox.result import Comparison
     from hjprox_client.files import JobFile
-    from hjprox_service.cli.forecast import Forecast
-    from hjprox_service.cli.probe import Probe
+    from hjprox_service.cli.forecast import Forecast, Width
+    from hjprox_service.cli.probe import Probe, Trial
+
+# A longer output is shown by this many rows, spread over it. `--json` has them all.
+_MOST_ROWS = 40
+_WIDER = {
+    "samples": "samples: auto   fills the pool with each batch, to take fewer of them",
+    "starts": "starts: N       runs N searches side by side, to find other minima",
+    "draws": "draws: N        samples the posterior after the fit, in wide batches",
+}
 
 
 def check(
@@ -24,55 +36,134 @@ def check(
         Option(metavar="N", min=1, help="The workers to estimate for. Default: one a core."),
     ] = None,
     evaluate: Annotated[
-        bool, Option(help="Try each black box five times, on this machine.")
+        bool, Option(help="On this machine, run the simulator once and each black box five times.")
     ] = True,
+    keep_runs: Annotated[
+        Path | None,
+        Option(metavar="DIR", file_okay=False, help="Keep the folder of a program's run here."),
+    ] = None,
     objectives: p.Objectives = None,
     json: p.Json = False,
 ) -> None:
-    """Validate a job, print its plan, and estimate its cost.
+    """Validate a job, print its plan, try its start, and estimate its cost.
 
     It needs no service.
     """
     from hjprox.display.text import describe_plan
     from hjprox.planning.plan import make_plan
-    from hjprox_service.cli.forecast import forecast
+    from hjprox_service.cli.forecast import forecast, width
     from hjprox_service.cli.running import read_job
 
     job = read_job(file, {})
-    plan = make_plan(job.problem, job.options)
+    workers = workers or os.cpu_count() or 1
+    options = job.options.sized_for(workers)
+    plan = make_plan(job.problem, options)
     if not json:
         shape = " x ".join(f"{side:,}" for side in job.problem.shape)
         say(f"{file} is valid. Unknowns: {shape}.\n\n{describe_plan(plan)}")
-    probes = _probe(job, objectives) if evaluate else []
-    usable = all(probe.failed < probe.evaluations for probe in probes)
-    costs = {probe.term: probe.seconds_each for probe in probes}
-    workers = workers or os.cpu_count() or 1
-    estimate = forecast(plan, job.options, costs, workers) if probes and usable else None
+    probes, trial = _probe(job, objectives, keep_runs) if evaluate else ([], None)
+    usable = all(each.failed < each.evaluations for each in probes) and not (
+        trial and trial.failure
+    )
+    costs = {each.term: each.seconds_each for each in probes}
+    costs |= {trial.term: trial.seconds} if trial else {}
+    estimate = (
+        forecast(plan, options, costs, workers, fits=bool(trial)) if costs and usable else None
+    )
+    use = width(job.problem, options, plan)
     if json:
         print_json(
             {
                 "plan": plan.model_dump(mode="json"),
-                "black_boxes": [probe.model_dump(mode="json") for probe in probes],
+                "black_boxes": [each.model_dump(mode="json") for each in probes],
+                "simulator": trial and trial.model_dump(mode="json"),
                 "forecast": estimate and estimate.model_dump(mode="json"),
+                "width": use and use.model_dump(mode="json"),
             }
         )
     else:
-        for probe in probes:
-            say("\n" + _describe_probe(probe))
-        if estimate:
-            say("\n" + _describe_forecast(estimate))
+        _print_findings(probes, trial, estimate, use if usable else None)
     raise Exit(ExitCode.OK if usable else ExitCode.FAILED)
 
 
-def _probe(job: "JobFile", objectives: Path | None) -> "list[Probe]":
-    from hjprox import BlackBox
-    from hjprox_service.cli.probe import probe_black_boxes
+def _probe(
+    job: "JobFile", objectives: Path | None, keep_runs: Path | None
+) -> "tuple[list[Probe], Trial | None]":
+    from hjprox.problem import costly_parts
+    from hjprox_service.cli.probe import probe
     from hjprox_service.cli.running import users_output_aside
 
-    if sys.stderr.isatty() and any(isinstance(term, BlackBox) for term in job.problem.terms):
-        complain("\nTrying each black box...")
+    if sys.stderr.isatty() and costly_parts(job.problem):
+        complain("\nTrying the start...")
     with users_output_aside():
-        return list(probe_black_boxes(job.problem, job.options, objectives))
+        return probe(job.problem, job.options, objectives, keep_runs)
+
+
+def _print_findings(
+    probes: "list[Probe]", trial: "Trial | None", estimate: "Forecast | None", use: "Width | None"
+) -> None:
+    if trial:
+        _print_trial(trial)
+    for probe in probes:
+        say("\n" + _describe_probe(probe))
+    if estimate:
+        say("\n" + _describe_forecast(estimate))
+    if use:
+        say("\n" + _describe_width(use))
+
+
+def _print_trial(trial: "Trial") -> None:
+    say(f"\nThe simulator ran once, at the start, in {duration(trial.seconds)}.")
+    for comparison in trial.comparisons:
+        _print_comparison(comparison)
+    compared = {comparison.output for comparison in trial.comparisons}
+    for name, values in trial.outputs.items():
+        if name not in compared:
+            say(f"\nOutput {name}: {_describe_values(values)}")
+    if trial.failure:
+        say("\nIt failed:\n" + textwrap.indent(trial.failure, "  "))
+    for warning in trial.warnings:
+        say(f"warning: {warning}")
+
+
+def _describe_values(values: "Array") -> str:
+    if values.size == 1:
+        return f"{values.item():.8g}"
+    shape = " x ".join(f"{side:,}" for side in values.shape)
+    return f"{shape} values, from {values.min():.6g} to {values.max():.6g}"
+
+
+def _print_comparison(comparison: "Comparison") -> None:
+    import numpy as np
+
+    measured, at = comparison.measured, comparison.at
+    residuals = comparison.residuals[~np.isnan(measured)].tolist()
+    size = math.hypot(*residuals) / math.sqrt(len(residuals) or 1)
+    say(
+        f"\nOutput {comparison.output}, read by term {comparison.term}: {len(residuals):,} "
+        f"measured, with residuals of root mean square {size:.3g}"
+        + " sigma"
+        * (comparison.sigma is not None)
+    )
+    rows = []
+    for entry in np.unique(np.linspace(0, measured.size - 1, _MOST_ROWS).round().astype(int)):
+        place = np.unravel_index(entry, measured.shape)
+        labels = [str(index + 1) for index in place]
+        if at is not None and at.ndim == 1:
+            labels[0] = f"{at[place[0]]:.6g}"
+        numbers = (comparison.simulated[place], measured[place], comparison.residuals[place])
+        cells = [f"{number:.6g}" for number in numbers]
+        rows.append([", ".join(labels), *(cells if cells[1] != "nan" else [cells[0], "-", "-"])])
+    print_table(["entry" if at is None else "at", "simulated", "measured", "residual"], rows)
+    if len(rows) < measured.size:
+        say(f"These are {len(rows)} of {measured.size:,}. --json gives them all.")
+
+
+def _describe_width(use: "Width") -> str:
+    lines = [f"It can keep {use.workers:,} worker{'s' * (use.workers > 1)} busy."]
+    if use.wider:
+        lines[0] += " These options would use more:"
+    return "\n".join([*lines, *(f"  {_WIDER[name]}" for name in use.wider)])
 
 
 def _describe_probe(probe: "Probe") -> str:

@@ -1,18 +1,25 @@
-"""A few evaluations of each black box near the start, to learn its cost and its noise."""
+"""A few evaluations near the start, to learn what they cost and whether they work."""
 
 import math
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from pydantic import BaseModel
 
-from hjprox import BlackBox, Options, Problem
-from hjprox.base.arrays import Array
+from hjprox import BlackBox, BlackBoxError, Options, Problem, Simulator
+from hjprox.base.arrays import Array, MeasuredArray
+from hjprox.evaluation.kept import keeping_runs
 from hjprox.evaluation.local import LocalEvaluator
-from hjprox.evaluation.protocol import Outcome, Slice
+from hjprox.evaluation.protocol import Evaluator, Outcome, Slice
 from hjprox.operators import bind
-from hjprox.planning.setup import starting_point
+from hjprox.planning.plan import prepare
+from hjprox.planning.readings import bind_readings, compare, split
+from hjprox.planning.unknowns import bounds_of
+from hjprox.problem import costly_parts
+from hjprox.result import Comparison
 from hjprox_client.files.arrays import ARRAY_SUFFIXES
 
 # The start comes this many times, to show noise, and then as many other points as these.
@@ -24,6 +31,8 @@ _NEIGHBOUR_DISTANCE = 0.1
 _ROUNDING = 1e-12
 # A time limit gives the black box a process of its own, so that a crash is reported too.
 _NO_TIME_LIMIT = 7 * 86400.0
+
+_Part = TypeVar("_Part", BlackBox, Simulator)
 
 
 class Probe(BaseModel):
@@ -39,27 +48,86 @@ class Probe(BaseModel):
     warnings: list[str]
 
 
-def probe_black_boxes(
-    problem: Problem, options: Options, objectives: Path | None
-) -> Iterator[Probe]:
-    points = _points(problem, options)
+class Trial(BaseModel):
+    """The simulator's one run, at the start."""
+
+    term: int
+    """The first term to read it, under which the plan counts its runs."""
+    seconds: float
+    outputs: dict[str, MeasuredArray] = {}
+    comparisons: list[Comparison] = []
+    failure: str | None = None
+    warnings: list[str] = []
+
+
+def probe(
+    problem: Problem, options: Options, objectives: Path | None, keep_runs: Path | None
+) -> tuple[list[Probe], Trial | None]:
+    probes, trial = [], None
+    parts = costly_parts(problem)
+    points = _points(problem, options) if parts else []
     with LocalEvaluator(objectives=objectives) as evaluator:
-        for index, term in enumerate(problem.terms):
-            if isinstance(term, BlackBox):
-                box = term.model_copy(update={"timeout": term.timeout or _NO_TIME_LIMIT})
-                slices = [
-                    Slice(index, box, serial, _argument(box, x)[None], box.gradient is not None)
-                    for serial, x in enumerate(points)
-                ]
-                outcomes = dict(evaluator.evaluate(slices))
-                yield _summarise(index, term, options, [outcomes[n] for n in range(len(slices))])
+        for index, part in parts.items():
+            if isinstance(part, Simulator):
+                outcome = _run_once(evaluator, index, _isolated(part), points[0], keep_runs)
+                trial = _judge(problem, index, part, outcome)
+                continue
+            box = _isolated(part)
+            slices = [
+                Slice(index, box, serial, _argument(box, x)[None], box.gradient is not None)
+                for serial, x in enumerate(points)
+            ]
+            outcomes = dict(evaluator.evaluate(slices))
+            probes.append(_summarise(index, box, options, [outcomes[n] for n in sorted(outcomes)]))
+    return probes, trial
+
+
+def _isolated(part: _Part) -> _Part:
+    return part.model_copy(update={"timeout": part.timeout or _NO_TIME_LIMIT})
 
 
 def _points(problem: Problem, options: Options) -> list[Array]:
-    start = np.broadcast_to(starting_point(problem, options), problem.shape)
-    steps = np.random.default_rng(0).standard_normal((_NEIGHBOURS, *problem.shape))
-    scale = 1.0 if problem.scale is None else problem.scale
-    return [*[start] * _REPEATS, *(start + _NEIGHBOUR_DISTANCE * scale * steps)]
+    """The solver's own start, and neighbours that keep to the bounds as its samples do."""
+    _, setup, restated = prepare(problem, options)
+    lower, upper = bounds_of(problem)
+    shifts = np.random.default_rng(0).standard_normal((_NEIGHBOURS, len(setup.start)))
+    points = [restated.to_x(setup.start).ravel()] * _REPEATS
+    for shift in _NEIGHBOUR_DISTANCE * setup.scale * shifts:
+        ahead, behind = (restated.to_x(setup.start + way * shift).ravel() for way in (1, -1))
+        points.append(np.where((lower < ahead) & (ahead < upper), ahead, behind))
+    return [np.clip(point, lower, upper).reshape(problem.shape) for point in points]
+
+
+def _run_once(
+    evaluator: Evaluator, index: int, simulator: Simulator, x: Array, keep_runs: Path | None
+) -> Outcome:
+    points = simulator.as_written(x[None])
+    piece = Slice(index, simulator, 0, points, simulator.jacobian is not None)
+    with ExitStack() as stack:
+        kept = stack.enter_context(keeping_runs(evaluator, keep_runs)) if keep_runs else None
+        [(_, outcome)] = (kept or evaluator).evaluate([piece])
+        if kept:
+            kept.finish(points[0])
+    return outcome
+
+
+def _judge(problem: Problem, index: int, simulator: Simulator, outcome: Outcome) -> Trial:
+    trial = Trial(term=index, seconds=outcome.seconds, failure=outcome.errors.get(0))
+    if trial.failure:
+        trial.warnings = list(_likely_slips(simulator, trial.failure))
+        return trial
+    values = outcome.values[0]
+    trial.outputs = split(values, outcome.shapes)
+    try:
+        readings = bind_readings(problem, outcome.shapes)
+    except BlackBoxError as error:
+        trial.failure = str(error)
+        return trial
+    trial.comparisons = compare(problem, values, outcome.shapes)
+    for reading in reversed(readings):
+        if not np.isfinite(reading.residuals(values[:, None])).all():
+            trial.failure = reading.complaint(values[:, None])
+    return trial
 
 
 def _argument(box: BlackBox, x: Array) -> Array:
@@ -107,7 +175,7 @@ def _summarise(index: int, box: BlackBox, options: Options, outcomes: list[Outco
     )
 
 
-def _likely_slips(box: BlackBox, failure: str) -> Iterator[str]:
+def _likely_slips(box: BlackBox | Simulator, failure: str) -> Iterator[str]:
     for name, value in box.params.items():
         if isinstance(value, str) and value.lower().endswith(ARRAY_SUFFIXES):
             yield f"params.{name} is passed as text: for the file's array, write {{file: {value}}}"
