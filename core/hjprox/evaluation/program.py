@@ -19,7 +19,6 @@ from hjprox.evaluation.params import params_json
 from hjprox.evaluation.readouts import take
 from hjprox.evaluation.returned import CallFailed
 from hjprox.evaluation.scratch import PREFIX, Scratch
-from hjprox.evaluation.scratch import tail as tail
 from hjprox.evaluation.values import read_values
 from hjprox.terms.readout import STANDARD_OUTPUT, Readout
 from hjprox.terms.simulator import BARE_OUTPUT, Costly, Simulator

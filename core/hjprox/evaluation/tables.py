@@ -18,11 +18,12 @@ from hjprox.evaluation.numerals import NUMBER, read_number
 from hjprox.terms.readout import Column
 
 _COMMENT_MARKS = "#%!;/"
-_COMMENT = re.compile(r"[#%!]|//|;(?![-+.\d;])")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])|[%!]|//|;(?![-+.\d;])")
 _RULE = re.compile(r"[-=_+|:\s]*")
 # A number, or what is left of one that was cut short or overflowed its field.
-_NUMERIC = re.compile(r"[-+.*\d][-+.*\dEeDdQq]*|[-+]?(?:nan|inf|infinity)", re.IGNORECASE)
+_NUMERIC = re.compile(r"[-+.]*[*\d][-+.,*\dEeDdQq]*|[-+]?(?:nan|inf|infinity)", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+(?:[EeDd][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?")
 # In fixed columns a sign may take the only space between two numbers.
 _RUN_TOGETHER = re.compile(r"(?<=\d)(?=[-+]\d*\.\d)")
 _QUOTED_CHARACTERS = 60
@@ -35,13 +36,21 @@ class _Line(NamedTuple):
     """Empty for a comment."""
 
     @property
+    def filled(self) -> list[str]:
+        """Some programs end each line with a delimiter."""
+        return self.cells[:-1] if self.cells[-1:] == [""] else self.cells
+
+    @property
     def is_all_numbers(self) -> bool:
-        return all(map(_NUMERIC.fullmatch, self.cells)) and bool(self.text.strip("*. "))
+        return all(map(_NUMERIC.fullmatch, self.filled)) and bool(self.text.strip("*. "))
 
     @property
     def has_word(self) -> bool:
-        """A label such as `J3` is no word."""
-        return any(c.rstrip(":.").isalpha() and not NUMBER.fullmatch(c) for c in self.cells)
+        return any(map(_is_word, self.cells))
+
+    @property
+    def starts_with_word(self) -> bool:
+        return any(map(_is_word, self.cells[:1]))
 
     def has_numbers(self, places: Sequence[int] | None) -> bool:
         if not self.cells or not self.text.strip("*. "):
@@ -54,6 +63,11 @@ class _Line(NamedTuple):
         return f"line {self.number} ({self.text.strip()[:_QUOTED_CHARACTERS]!r})"
 
 
+def _is_word(cell: str) -> bool:
+    """A label such as `J3` is none."""
+    return cell.rstrip(":.").isalpha() and not NUMBER.fullmatch(cell)
+
+
 def read_columns(
     numbered: Iterable[tuple[int, str]], wanted: Sequence[Column] | None, *, first_only: bool
 ) -> Array:
@@ -61,7 +75,7 @@ def read_columns(
     lines = list(_lines(numbered))
     places, start = _find_columns(lines, wanted)
     rows = _rows(lines, start, places, first_only)
-    places = range(len(rows[0].cells)) if places is None else places
+    places = range(len(rows[0].filled)) if places is None else places
     return np.array([[_value(row, place) for place in places] for row in rows])
 
 
@@ -76,17 +90,20 @@ def _cells(text: str) -> list[str]:
         if delimiter in text.strip().rstrip(delimiter):
             return [_with_point(cell) for cell in _split(text, delimiter)]
     words = text.split()
-    if "," in text:
-        words = [_with_point(word) for word in words]
-        if len(words) == 1 or any("," in word for word in words):
+    if with_comma := [word for word in words if "," in word]:
+        in_numbers = all(_DECIMAL_COMMA.fullmatch(w) or _THOUSANDS.fullmatch(w) for w in with_comma)
+        if len(words) == 1 or not in_numbers:
             return _split(text, ",")
+        # 1,200 has two readings, and so has `well 1,25`. Such a cell fails if it is wanted.
+        if all(map(_NUMERIC.fullmatch, words)):
+            return [word if _THOUSANDS.fullmatch(word) else _with_point(word) for word in words]
     if all(map(NUMBER.fullmatch, words)):
         return words
     return [part for word in words for part in _RUN_TOGETHER.split(word)]
 
 
 def _split(text: str, delimiter: str) -> list[str]:
-    text = text.strip().strip("|").removesuffix(delimiter)
+    text = text.strip().strip("|")
     try:
         (cells,) = csv.reader([text], delimiter=delimiter, skipinitialspace=True)
     except (csv.Error, ValueError):
@@ -118,7 +135,8 @@ def _find_columns(
         if ways := [way for way in ways if set(names) <= set(way)]:
             headers = ways
             continue
-        for header in (header for header in headers if len(header) == len(line.cells)):
+        widths = len(line.cells), len(line.filled)
+        for header in (header for header in headers if len(header) in widths):
             places = [header.index(c) if isinstance(c, str) else c - 1 for c in wanted]
             if line.has_numbers(places):
                 if twice := [name for name in names if header.count(name) > 1]:
@@ -126,9 +144,12 @@ def _find_columns(
                 return places, index
     listed = " and ".join(map(repr, names))
     if not headers:
-        raise ValueError(f"no header names {listed}")
+        near = (a for a in lines if all(name.casefold() in a.text.casefold() for name in names))
+        hint = next((f": compare {line}" for line in near), "")
+        raise ValueError(f"no header names {listed}{hint}")
     raise ValueError(
-        f"no row with as many cells follows the header that names {listed}: choose by number"
+        f"the header that names {listed} is followed by no row of as many cells, with a number "
+        "there. If it has a name too few or too many, choose by number"
     )
 
 
@@ -145,18 +166,21 @@ def _rows(
     width, rows = len(lines[first].cells), list[_Line]()
     page_header = {line.text.strip() for line in lines[:first] if not line.is_all_numbers}
     later = set(found)
+    if first:
+        _refuse_gap(lines[first - 1], lines[first])
     for index in range(first, len(lines)):
         line = lines[index]
         if not line.cells or (rows and line.text.strip() in page_header):
             continue
         if index in later and len(line.cells) == width and not _is_footer(line, rows):
             rows.append(line)
-        elif line.is_all_numbers:
+        elif line.is_all_numbers and len(line.cells) != width:
             raise ValueError(
                 f"the table is cut short or ragged: {line} has {len(line.cells)} cells, and "
                 f"line {rows[0].number} has {width}"
             )
         else:
+            _refuse_gap(line, rows[0])
             if not first_only:
                 _refuse_more_rows(line, (lines[i] for i in found if i > index), rows)
             break
@@ -171,7 +195,7 @@ def _first_row(lines: list[_Line], found: list[int], first_only: bool) -> int:
         if index == plain:
             break
         is_pair = following == index + 1 and len(lines[following].cells) == width
-        is_title = following == plain and line.has_word
+        is_title = following == plain and line.starts_with_word
         may_be_meant = first_only or plain is None or len(lines[plain].cells) == width
         if is_pair and may_be_meant and not is_title:
             return index
@@ -180,7 +204,14 @@ def _first_row(lines: list[_Line], found: list[int], first_only: bool) -> int:
 
 def _is_footer(line: _Line, rows: list[_Line]) -> bool:
     """Under rows of bare numbers, such a line as `Elapsed 0.3`."""
-    return bool(rows) and rows[0].is_all_numbers and line.has_word
+    return line.starts_with_word and bool(rows) and rows[0].is_all_numbers
+
+
+def _refuse_gap(neighbour: _Line, row: _Line) -> None:
+    """A row with a missing value must not pass for the text around the table."""
+    alike = len(neighbour.cells) == len(row.cells)
+    if alike and not neighbour.has_word and any(map(NUMBER.fullmatch, neighbour.cells)):
+        raise ValueError(f"{neighbour} lacks a number")
 
 
 def _refuse_more_rows(interruption: _Line, later: Iterable[_Line], rows: list[_Line]) -> None:

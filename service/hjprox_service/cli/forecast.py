@@ -11,7 +11,7 @@ from hjprox.problem import costly_parts
 
 # The batches that runs take to converge: about the range of the costly benchmarks.
 _TYPICAL_BATCHES = (20, 200)
-# The same for a simulator, whose outputs teach more: about the range of NIST's regressions.
+# The same for a simulator, whose outputs teach more. The examples take under ten.
 _TYPICAL_FIT_BATCHES = (4, 40)
 # About what the solver and the trip to the workers add to a batch, with up to 100 unknowns.
 _SOLVER_SECONDS = 0.05
