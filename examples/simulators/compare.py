@@ -89,21 +89,21 @@ def run_scipy(problem, simulate, setting):
 
 
 def compare(problem, simulate, settings=SETTINGS):
-    """Our result, and SciPy's with the best of the settings."""
+    """Our result, and SciPy's with each of the settings, best first."""
     result = hj.solve(problem, seed=0)
     peers = [run_scipy(problem, simulate, setting) for setting in settings]
-    lowest = min(result.fun, *(peer.objective for peer in peers))
-    return result, min(
-        peers, key=lambda peer: (max(peer.objective, (1 + REACHED) * lowest), peer.runs)
-    )
+    enough = (1 + REACHED) * min(result.fun, *(peer.objective for peer in peers))
+    return result, sorted(peers, key=lambda peer: (max(peer.objective, enough), peer.runs))
 
 
 if __name__ == "__main__":
     fits = {"diode": diode, "network": network}
     for name in sys.argv[1:] or fits:
-        result, peer = compare(*fits[name]())
+        result, peers = compare(*fits[name]())
+        best, runs = peers[0], [peer.runs for peer in peers]
         print(name)
         print(f"  hjprox         {result.nfev:3} runs, objective {result.fun:.6f}, {result.status}")
         print(
-            f"  least_squares  {peer.runs:3} runs, objective {peer.objective:.6f}, {peer.setting}"
+            f"  least_squares  {best.runs:3} runs, objective {best.objective:.6f}, {best.setting}"
         )
+        print(f"                 {min(runs):3} to {max(runs)} over all {len(runs)} settings")
