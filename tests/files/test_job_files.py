@@ -135,7 +135,7 @@ def test_a_code_page_may_hold_comments_but_no_values(tmp_path):
         load_job(path)
 
 
-@pytest.mark.parametrize("suffix", [".json", ".csv", ".npz"])
+@pytest.mark.parametrize("suffix", [".json", ".csv", ".npz", ".xlsx"])
 @pytest.mark.parametrize("shape", [(1,), (3,), (2, 2), (1, 3), (3, 1), (2, 2, 2)])
 def test_a_saved_result_starts_the_next_job_bit_for_bit(tmp_path, suffix, shape):
     target = np.random.default_rng(0).normal(size=shape)
@@ -160,7 +160,7 @@ def test_saved_results_hold_the_run(tmp_path):
     assert arrays["history_objective"].tolist() == [row.objective for row in result.history]
     assert read_array(tmp_path / "r.csv", column="x").tolist() == result.x.tolist()
     with pytest.raises(FileError, match="must end in"):
-        save_result(result, tmp_path / "r.xlsx")
+        save_result(result, tmp_path / "r.ods")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["r.csv", "r.json", "r.npz"]
 
 

@@ -8,24 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from hjprox.display.report import report_html
 from hjprox.result import Progress, Result
 from hjprox_client.files.errors import FileError, blaming
+from hjprox_client.files.sheets import answer_sheet, as_csv, as_workbook, outputs_sheet
 
 _NESTED = {"history", "plan", "failures", "learned", "parameters", "estimates", "outputs"}
 _NESTED |= {"comparisons", "uncertainty", "minima"}
+_OUTPUTS = ".outputs.csv"
 
 
-def _as_json(result: Result) -> bytes:
-    return result.model_dump_json().encode() + b"\n"
-
-
-def _as_csv(result: Result) -> bytes:
-    x = np.atleast_1d(result.x)
-    lines = [",".join(map(repr, row)) for row in x.reshape(len(x), -1).tolist()]
-    return "\n".join(["x", *lines, ""] if x.ndim == 1 else [*lines, ""]).encode()
-
-
-def _as_npz(result: Result) -> bytes:
+def _as_npz(result: Result, _: str) -> bytes:
     arrays: dict[str, Any] = result.model_dump(exclude=_NESTED)
     arrays["status"] = result.status.value
     arrays["warnings"] = np.array(result.warnings, dtype=str)
@@ -33,15 +26,39 @@ def _as_npz(result: Result) -> bytes:
     for name in Progress.model_fields:
         arrays[f"history_{name}"] = [getattr(row, name) for row in result.history]
     buffer = io.BytesIO()
-    np.savez_compressed(buffer, **arrays)
+    np.savez_compressed(buffer, **arrays, **_fit_arrays(result))
     return buffer.getvalue()
 
 
-_FORMATS: dict[str, Callable[[Result], bytes]] = {
-    ".json": _as_json,
-    ".csv": _as_csv,
+def _fit_arrays(result: Result) -> dict[str, Any]:
+    arrays: dict[str, Any] = {f"outputs_{name}": value for name, value in result.outputs.items()}
+    if result.estimates:
+        arrays["names"] = [each.name for each in result.estimates]
+    for each in result.comparisons:
+        arrays |= {f"term_{each.term}_{name}": value for name, value in each if name != "term"}
+    if fit := result.uncertainty:
+        arrays |= {name: value for name, value in fit if name != "bands"}
+        arrays |= {name: np.array(arrays[name], dtype=str) for name in ("undetermined", "notes")}
+        arrays |= {f"bands_{name}": band for name, band in fit.bands.items()}
+    for name in ("x", "fun", "starts") if result.minima else ():
+        arrays[f"minima_{name}"] = [getattr(each, name) for each in result.minima]
+    return {name: value for name, value in arrays.items() if value is not None}
+
+
+_FORMATS: dict[str, Callable[[Result, str], bytes]] = {
+    ".html": lambda result, title: report_html(result, title).encode(errors="replace"),
+    ".xlsx": as_workbook,
+    ".csv": lambda result, _: as_csv(answer_sheet(result)),
+    _OUTPUTS: lambda result, _: as_csv(outputs_sheet(result)),
     ".npz": _as_npz,
+    ".json": lambda result, _: result.model_dump_json().encode() + b"\n",
 }
+
+
+def encode_result(result: Result, name: str, title: str = "") -> bytes:
+    """The content of a file of this name."""
+    path = Path(name.lower())
+    return _FORMATS[_OUTPUTS if path.name.endswith(_OUTPUTS) else path.suffix](result, title)
 
 
 def check_destination(path: Path, formats: Collection[str] = _FORMATS.keys()) -> None:
@@ -55,9 +72,11 @@ def check_destination(path: Path, formats: Collection[str] = _FORMATS.keys()) ->
             raise FileError(f"the folder {path.parent} doesn't exist, or can't be written to")
 
 
-def save_result(result: Result, path: str | os.PathLike[str]) -> None:
-    """Write `result` as `.json` (all of it), `.npz` (arrays for NumPy) or `.csv` (just `x`).
+def save_result(result: Result, path: str | os.PathLike[str], *, title: str = "") -> None:
+    """Write `result` in the format that the name ends in.
 
+    `.html` is a report and `.xlsx` a workbook, both headed `title`. `.csv` has the parameters,
+    `.outputs.csv` the fit, `.npz` arrays for NumPy, and `.json` all of it.
     An earlier file of that name is replaced only by a whole new one.
     """
     path = Path(path)
@@ -65,7 +84,7 @@ def save_result(result: Result, path: str | os.PathLike[str]) -> None:
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     with blaming(path):
         try:
-            draft.write_bytes(_FORMATS[path.suffix.lower()](result))
+            draft.write_bytes(encode_result(result, path.name, title.strip() or path.stem))
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)

@@ -11,12 +11,20 @@ from pydantic import BaseModel
 _MOST_ENTRIES = 8
 _LINE_WIDTH = 88
 _INDENT = "    "
+# Fields that a model sets by itself, from what else was typed or left out.
+_IMPLIED = ("adapt_tolerance",)
 
 
 @singledispatch
 def in_words(report: BaseModel) -> str:
     """A report as text. `display` registers how, so that reports need not import it."""
     return describe_model(report)
+
+
+@singledispatch
+def in_html(report: BaseModel) -> str | None:
+    """A report for a notebook, registered in the same way. With `None` it shows its text."""
+    return None
 
 
 @singledispatch
@@ -54,7 +62,8 @@ def _show(value: Any, width: int) -> str:
 def _given(model: BaseModel) -> Iterator[tuple[str, Any]]:
     for name, field in type(model).model_fields.items():
         value, default = getattr(model, name), field.get_default(call_default_factory=True)
-        if not (type(value) is type(default) and np.array_equal(value, default)):
+        is_default = type(value) is type(default) and np.array_equal(value, default)
+        if not (is_default or name in _IMPLIED):
             yield name, value
 
 

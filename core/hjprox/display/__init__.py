@@ -1,5 +1,5 @@
-"""How runs and results look to a person: progress, text and plots."""
+"""How runs and results look to a person: progress, text, HTML and plots."""
 
-from hjprox.display import plots, text
+from hjprox.display import plots, report, text
 
-__all__ = ["plots", "text"]
+__all__ = ["plots", "report", "text"]

@@ -23,6 +23,7 @@ def solve(
     evaluations: Annotated[
         Path | None, Option(metavar="FILE", help="Save every evaluation as .csv or .npz.")
     ] = None,
+    keep_runs: p.KeepRuns = None,
     seed: p.Seed = None,
     tolerance: p.Tolerance = None,
     max_evaluations: p.MaxEvaluations = None,
@@ -46,7 +47,7 @@ def solve(
     from hjprox.display.text import MOST_ENTRIES
     from hjprox.planning.plan import make_plan
     from hjprox_client.files.results import check_destination
-    from hjprox_service.cli.running import follow, read_job, report, send
+    from hjprox_service.cli.running import follow, read_job, report, save_runs, send
 
     overrides = p.given(
         seed=seed,
@@ -84,6 +85,8 @@ def solve(
         finally:
             if evaluations:
                 complain(f"Saved {job.export_evaluations(evaluations)}.")
+            if keep_runs and not save_runs(job, keep_runs):
+                code = ExitCode.FAILED
     raise Exit(ExitCode.INTERRUPTED if interrupted else code)
 
 
