@@ -9,6 +9,7 @@ from playwright.sync_api import expect
 import hjprox as hj
 from benchmarks.page import SAMPLED_LASSO, enlarge
 from hjprox_client import Client
+from hjprox_client.files import read_array
 from hjprox_service.tokens import create_token, revoke_token
 
 MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
@@ -113,6 +114,123 @@ def test_a_running_job_is_followed_cancelled_and_resumed_by_keyboard(page, clien
     assert job.refresh().options["max_evaluations"] == budget
 
 
+def cells(page, table, row):
+    rows = page.get_by_role("region", name=table).get_by_role("row")
+    return rows.filter(has=page.get_by_role("cell", name=row, exact=True)).get_by_role("cell")
+
+
+def curves(page):
+    """The traces of the first chart of a fit, once it is drawn."""
+    chart = part(page, "figures").locator(".js-plotly-plot").first
+    return chart.evaluate("node => node.data.map(({ name, y }) => [name, y])")
+
+
+def shown_job(page, client):
+    return client.job(page.url.rpartition("/")[2])
+
+
+@pytest.mark.slow
+def test_a_fit_is_watched_tightened_started_again_and_compared(page, client, tmp_path):
+    page.goto("/#/new")
+    button(page, "cooling curve").click()
+    badge = page.locator(".heading .badge")
+    expect(badge).to_have_text("converged")
+    job = shown_job(page, client)
+    result = job.result()
+    (fit,), radiation = result.comparisons, result.estimates[-1]
+    expect(cells(page, "Parameters", "radiation").nth(2)).to_have_text(
+        f"{radiation.standard_error:.2g}"
+    )
+    assert abs(radiation.value - 6e-11) < 3 * radiation.standard_error
+    expect(part(page, "message")).not_to_contain_text("Converged")
+    page.wait_for_function(
+        "y => document.querySelector('[data-part=figures] .js-plotly-plot')?.data[1].y[9] === y",
+        arg=fit.simulated[9],
+    )
+    (_, measured), _, (_, residuals) = curves(page)
+    np.testing.assert_array_equal(
+        np.array([measured, residuals], float), [fit.measured, fit.residuals]
+    )
+    with page.expect_download() as saved:
+        button(page, "Workbook").click()
+    saved.value.save_as(tmp_path / "fit.xlsx")
+    values = read_array(tmp_path / "fit.xlsx", sheet="Parameters", column="value")
+    assert values.tolist() == result.x.tolist()
+
+    button(page, "Resume…").click()
+    button(page, "Resume job").click()
+    expect(part(page, "budget")).to_contain_text("1.0e-8")
+    job.wait()
+    button(page, "Start again from its answer…").click()
+    page.get_by_label("Tolerance").fill("1e-3")
+    button(page, "Start new job").click()
+    expect(part(page, "budget")).to_contain_text("1.0e-3")
+    again = shown_job(page, client).result()
+    assert again.history[0].objective == pytest.approx(job.best().fun)
+
+    page.get_by_role("link", name="Compare…").click()
+    page.get_by_label(f"Compare {job.id}").check()
+    button(page, "Compare").click()
+    spent = ["evaluations", str(again.nfev), str(job.best().nfev)]
+    expect(cells(page, "Runs", "evaluations")).to_have_text(spent)
+    expect(cells(page, "Options that differ", "tolerance").last).to_have_text("1.0e-8")
+    assert [name for name, _ in curves(page)[:3]] == ["measured", "simulated A", "simulated B"]
+
+
+def test_a_running_fit_shows_its_names_as_text_here_and_in_its_report(page, client, tmp_path):
+    gate = tmp_path / "go on"
+
+    def held(p):
+        while p[MARKUP] > 1.5 and not gate.exists():
+            time.sleep(0.05)
+        return {MARKUP: p[MARKUP] * np.geomspace(1e-9, 1, 8)}
+
+    terms = [hj.LeastSquares(output=MARKUP, target=9 * np.geomspace(1e-9, 1, 8), log=True)]
+    problem = hj.Problem(
+        parameters={MARKUP: 1, "idle": 1}, simulator=hj.Simulator(held), terms=terms
+    )
+    page.set_viewport_size({"width": 360, "height": 740})
+    job = client.submit(problem, name=MARKUP)
+    page.goto(f"/#/jobs/{job.id}")
+    try:
+        assert curves(page)[1][1][-1] <= 1.5
+        expect(page.locator(".heading .badge")).to_have_text("running")
+    finally:
+        gate.touch()
+    expect(cells(page, "Parameters", MARKUP).nth(1)).to_have_text(re.compile(r"^(9|9\.00|8\.99)"))
+    expect(page.locator(".heading .badge")).to_have_text("converged")
+    expect(cells(page, "Parameters", "idle").last).to_have_text("undetermined")
+    chart = part(page, "figures").locator(".js-plotly-plot")
+    assert chart.evaluate("node => node.layout.yaxis.type") == "log"
+    assert page.locator("main img, main b").count() == 0
+    assert fits_the_screen(page)
+
+    with page.expect_download() as saved:
+        button(page, "Download report").click()
+    saved.value.save_as(tmp_path / "report.html")
+    report = page.context.new_page()
+    report.set_viewport_size({"width": 360, "height": 740})
+    report.goto((tmp_path / "report.html").as_uri())
+    expect(report.get_by_role("heading", level=1)).to_have_text(MARKUP)
+    expect(report.get_by_role("img", name=MARKUP)).to_be_visible()
+    assert report.locator("img, b, script").count() == 0
+    assert fits_the_screen(report)
+
+
+def test_reports_are_for_the_jobs_own_token(server, client, http):
+    job = client.submit(SAMPLED_LASSO)
+    job.wait()
+    token = create_token(server.data_dir, "stranger")
+    with Client(server.url, token=token) as stranger:
+        own = stranger.submit(SAMPLED_LASSO)
+        own.wait()
+    paths = [f"{job.id}/report", f"{job.id}/view", f"{own.id}/view?beside={job.id}"]
+    for sent, status in ((server.token, 200), (token, 404), ("wrong", 401)):
+        headers = {"Authorization": f"Bearer {sent}"}
+        found = [http.get(f"/v1/jobs/{path}", headers=headers).status_code for path in paths]
+        assert found == [status] * 3
+
+
 def test_names_and_tracebacks_stay_text_on_a_phone(page, client):
     def touchy(x):
         if x[0] > 0.5:
@@ -123,9 +241,9 @@ def test_names_and_tracebacks_stay_text_on_a_phone(page, client):
     job = client.submit(problem, name=MARKUP * 3, seed=2**62 + 1, max_iterations=8)
     result = job.result()
     page.set_viewport_size({"width": 360, "height": 740})
-    page.get_by_role("link", name=MARKUP).wait_for()
+    page.get_by_role("link", name=MARKUP * 3).wait_for()
     assert fits_the_screen(page)
-    page.get_by_role("link", name=MARKUP).click()
+    page.get_by_role("link", name=MARKUP * 3).click()
     expect(page.get_by_role("heading", level=1)).to_have_text(MARKUP * 3)
     expect(part(page, "failures").locator("pre").first).to_have_text(result.failures[0].message)
     expect(part(page, "failureCount")).to_contain_text(f"{result.failed_evaluations} failed")

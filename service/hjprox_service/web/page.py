@@ -10,6 +10,8 @@ from starlette.responses import FileResponse, Response
 from starlette.staticfiles import StaticFiles
 from starlette.types import Scope
 
+from hjprox_service.web import reports
+
 _STATIC = Path(__file__).with_name("static")
 _PLOTLY = "plotly.min.js"
 # The only inline styles that Plotly writes are the empty one, which it then fills through the CSS
@@ -59,4 +61,5 @@ def mount_page(app: FastAPI) -> None:
     def page() -> FileResponse:
         return FileResponse(_STATIC / "index.html", headers=_HEADERS)
 
+    app.include_router(reports.router)
     app.mount("/static", GZipMiddleware(_PageFiles(directory=_STATIC), compresslevel=_GZIP_LEVEL))

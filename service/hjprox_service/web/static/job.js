@@ -4,13 +4,18 @@ import { download, get, getJob, keepFresh, post } from "./api.js";
 import { drawCharts, loadPlotly, removeCharts } from "./charts.js";
 import { action, announce, element, fill, instantiate, list, prose } from "./dom.js";
 import { count, date, duration, plural, precise, rough } from "./format.js";
-import { isActive, secondsLeft, showState, tightestBudget } from "./progress.js";
+import { showNextStep, wireNextStep } from "./next-step.js";
+import { isActive, secondsLeft, showState, tightestBudget, verdict } from "./progress.js";
+import { showFigures, showTables } from "./view.js";
 
 // About one for each pixel of a chart. The service thins a longer history down to this.
 const HISTORY_POINTS = 600;
 // More numbers than this are no use as text; the download has them all.
 const MOST_LISTED_VALUES = 1000;
 const MOST_POINT_VALUES = 50;
+// These can be large, and come laid out and thinned from another route.
+const OMITTED = ["learned", "outputs", "comparisons", "uncertainty", "minima"];
+const NO_VIEW = { tables: [], figures: [] };
 
 export function jobView(id, signal) {
   const [root, parts] = instantiate("job");
@@ -32,11 +37,11 @@ export function jobView(id, signal) {
     if (signal.aborted) return;
     showJob(parts, job, history, result);
     if (plotting === "wanted") loadCharts();
-    const version = [job.state, job.history_rows, job.failed_evaluations, plotting].join();
+    const version = [job.state, job.history_rows, job.failed_evaluations, job.ended_at, plotting].join();
     if (version === shown) return;
     const [page, latest] = await Promise.all([
       get(`${path}/history?points=${HISTORY_POINTS}`),
-      get(`${path}/result?history=false`).catch((error) => {
+      get(`${path}/result?history=false&omit=${OMITTED.join("&omit=")}`).catch((error) => {
         if (error.status !== 409) throw error; // It has not started yet.
       }),
     ]);
@@ -44,7 +49,22 @@ export function jobView(id, signal) {
     if (!result || signal.aborted) return;
     showJob(parts, job, history, result);
     showResult(parts, result);
-    if (plotting === "ready" && history.length) await drawCharts(parts, job, history, result.x);
+    const mayFit = job.needs_workers || result.estimates?.length || job.options.starts > 1;
+    const [view, { runs }] = await Promise.all([
+      mayFit ? get(`${path}/view`) : NO_VIEW,
+      job.needs_workers ? get(`${path}/runs`) : { runs: [] },
+    ]);
+    if (signal.aborted) return;
+    showTables(parts.answer, view.tables.filter(comesFirst));
+    showTables(parts.tables, view.tables.filter((table) => !comesFirst(table)));
+    list(parts.downloads, downloadsOf(view, runs), ([label, route, name]) => {
+      const button = element("button", label);
+      onClick(button, () => download(`${path}/${route}`, `${id}${name}`));
+      return button;
+    });
+    if (plotting === "ready") await showFigures(parts.figures, view.figures);
+    const x = view.tables.some(({ title }) => title === "Parameters") ? null : result.x;
+    if (plotting === "ready" && history.length) await drawCharts(parts, job, history, x);
     shown = version;
   }, signal);
 
@@ -61,27 +81,25 @@ export function jobView(id, signal) {
   onClick(parts.saveEvaluations, () =>
     download(`${path}/evaluations?format=csv`, `${id}-evaluations.csv`),
   );
-  onClick(parts.resume, () => offerBudgets(parts, job));
-  parts.close.onclick = () => parts.dialog.close();
-  parts.budgets.onsubmit = action(parts.resumeError, async () => {
-    const given = [...new FormData(parts.budgets)].filter(([, text]) => text);
-    const budgets = Object.fromEntries(given.map(([name, text]) => [name, Number(text)]));
-    await post(`${path}/resume`, JSON.stringify(budgets));
-    parts.dialog.close();
-    refreshNow();
-  });
-  signal.addEventListener("abort", () => removeCharts(parts));
+  onClick(parts.saveReport, () => download(`${path}/report`, `${id}-report.html`));
+  wireNextStep(parts, () => job, refreshNow);
+  signal.addEventListener("abort", () => removeCharts(parts.body));
   return root;
 }
 
-// A job that ran out of budget is offered twice as much.
-function offerBudgets(parts, job) {
-  for (const input of parts.budgets.querySelectorAll("input")) {
-    const limit = job.options[input.name];
-    input.value = limit ? limit * (job.status === "budget" ? 2 : 1) : "";
+// The answer and its cautions stand above the charts.
+const comesFirst = ({ title }) => title === "Parameters" || title === "Notes";
+
+// Each one's label, its route, and the end of its file's name.
+function downloadsOf(view, runs) {
+  const formats = [["Workbook", "xlsx"], ["Answer as CSV", "csv"], ["NumPy arrays", "npz"]];
+  if (view.tables.some(({ title }) => title === "Goodness of fit")) {
+    formats.splice(2, 0, ["Outputs as CSV", "outputs.csv"]);
   }
-  announce(parts.resumeError, "");
-  parts.dialog.showModal();
+  return [
+    ...formats.map(([label, format]) => [label, `report?format=${format}`, `.${format}`]),
+    ...runs.map((run) => [`Folder of run: ${run}`, `run?name=${encodeURIComponent(run)}`, `-${run}.zip`]),
+  ];
 }
 
 function showJob(parts, job, history, result) {
@@ -106,13 +124,13 @@ function showJob(parts, job, history, result) {
     left: Number.isFinite(left) ? `about ${duration(left)}` : "not known yet",
     budget: budget
       ? `Budget used: ${count(budget.used)} of ${count(budget.limit)} ${budget.unit}`
-      : `No budget was set. It converges at a residual of ${rough(job.options.tolerance)}.`,
+      : job.kind === "prox" ? "" : `No budget was set. It converges at a residual of ${rough(job.options.tolerance)}.`,
     summary: job.plan.summary,
   });
   if (!result) fill(parts, { objective: precise(job.progress?.objective) });
   showState(parts.state, job);
   // That a job is running, its badge says already.
-  const news = isActive(job) && !job.message.startsWith("Waiting") ? "" : job.message;
+  const news = isActive(job) && !job.message.startsWith("Waiting") ? "" : verdict(job);
   parts.message.hidden = !news;
   list(parts.message, [news], job.state === "failed" ? (text) => text : (text) => prose("span", text));
   parts.message.dataset.tone = parts.state.dataset.tone;
@@ -120,15 +138,16 @@ function showJob(parts, job, history, result) {
   parts.bar.hidden = !budget;
   parts.leftBox.hidden = job.state !== "running";
   parts.cancel.hidden = !isActive(job);
-  parts.resume.hidden = isActive(job) || (job.state === "finished" && job.status !== "budget");
-  parts.saveEvaluations.hidden = !job.plan.terms.some(({ kind }) => kind === "black_box");
+  parts.saveEvaluations.hidden = !job.needs_workers;
+  showNextStep(parts, job, result);
   list(parts.terms, job.plan.terms, termRow);
   parts.body.hidden = false;
 }
 
 function termRow(term) {
   const blocks = term.blocks > 1 ? ` in ${count(term.blocks)} blocks` : "";
-  const sampled = `sampled${blocks}, ${plural(term.evaluations_per_batch, "evaluation")} a batch`;
+  const cost = term.evaluations_per_batch ? `, ${plural(term.evaluations_per_batch, "evaluation")} a batch` : "";
+  const sampled = `sampled${blocks}${cost}`;
   const cells = [term.term, term.kind, term.role, term.sampled ? sampled : "exactly"];
   return element("tr", ...cells.map((text) => element("td", text)));
 }
@@ -146,7 +165,8 @@ function showResult(parts, result) {
   parts.violationBox.hidden = result.violation === 0;
   parts.warnings.hidden = !result.warnings.length;
   parts.failureBox.hidden = !result.failed_evaluations;
-  parts.saveResult.hidden = parts.valuesBox.hidden = false;
+  parts.saveResult.hidden = parts.saveReport.hidden = false;
+  parts.downloadBox.hidden = parts.valuesBox.hidden = false;
   list(parts.warnings, result.warnings, (warning) => prose("li", warning));
   list(parts.failures, result.failures, failurePanel);
 }

@@ -7,12 +7,15 @@ import { shareDone, showState } from "./progress.js";
 
 const PAGE_SIZE = 50;
 
-export function jobsView(signal) {
+// `chosen` is a job that is already ticked, to be compared with another.
+export function jobsView(signal, chosen) {
   const [root, parts] = instantiate("jobs");
   const rows = new Map();
   // The cursor of each page before this one, and of this one last.
   let cursors = [""];
   let next = null;
+  // The last two that were ticked, on whichever page.
+  let picked = chosen ? [chosen] : [];
 
   const refreshNow = keepFresh(async () => {
     const asked = cursors;
@@ -26,6 +29,7 @@ export function jobsView(signal) {
     if (asked !== cursors) return;
     next = page.next;
     showRows(parts.rows, rows, page.jobs);
+    showPicks();
     const before = (cursors.length - 1) * PAGE_SIZE;
     const range = `${count(before + 1)}–${count(before + page.jobs.length)} of ${count(page.total)}`;
     fill(parts, { range: page.jobs.length ? range : "" });
@@ -35,6 +39,17 @@ export function jobsView(signal) {
     parts.newer.disabled = !before;
     parts.older.disabled = !next;
   }, signal);
+
+  function showPicks() {
+    for (const [id, { cells }] of rows) cells.pick.checked = picked.includes(id);
+    parts.compare.disabled = picked.length < 2;
+    fill(parts, { picking: picked.length === 1 ? "Tick one more job." : "" });
+  }
+  parts.rows.onchange = ({ target }) => {
+    picked = target.checked ? [...picked, target.value].slice(-2) : picked.filter((id) => id !== target.value);
+    showPicks();
+  };
+  parts.compare.onclick = () => (location.hash = `#/compare/${picked.join("/")}`);
 
   function turnTo(pages) {
     cursors = pages;
@@ -77,6 +92,8 @@ function showRows(body, rows, jobs) {
     if (!rows.has(job.id)) {
       const [root, cells] = instantiate("job-row");
       cells.name.href = `#/jobs/${job.id}`;
+      cells.pick.value = job.id;
+      cells.pick.ariaLabel = `Compare ${job.id}`;
       rows.set(job.id, { row: root.firstElementChild, cells });
     }
     const { row, cells } = rows.get(job.id);

@@ -1,6 +1,7 @@
 // Signing in, and choosing the view that the address names.
 
 import { request, session } from "./api.js";
+import { compareView } from "./compare.js";
 import { action, announce, instantiate } from "./dom.js";
 import { jobView } from "./job.js";
 import { jobsView } from "./jobs.js";
@@ -29,7 +30,9 @@ function chooseView(reason) {
   if (!session.token) return signInView(reason);
   const [, id] = location.hash.match(/^#\/jobs\/([\w-]+)$/) ?? [];
   if (id) return jobView(id, leaving.signal);
-  return location.hash === "#/new" ? newJobView() : jobsView(leaving.signal);
+  const [, first, second] = location.hash.match(/^#\/compare\/([\w-]+)(?:\/([\w-]+))?$/) ?? [];
+  if (second) return compareView([first, second], leaving.signal);
+  return location.hash === "#/new" ? newJobView() : jobsView(leaving.signal, first);
 }
 
 function route(reason) {

@@ -5,7 +5,7 @@ import { action, instantiate } from "./dom.js";
 
 // The service would take these two for a module's name and for a parameter.
 const SURE_POINTER = /\.py:\w|["'\s{,]file["']?\s*:/;
-const ARRAY_FILE = /\.(csv|tsv|txt|npy|npz|mat)\b/i;
+const ARRAY_FILE = /\.(csv|tsv|txt|dat|xlsx|npy|npz|mat)\b|\b(templates|files)["']?\s*:/i;
 const USE_THE_COMMAND =
   "This job file points to other files, which a browser can't read. Use: hjprox submit FILE";
 

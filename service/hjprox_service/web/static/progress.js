@@ -16,6 +16,12 @@ export function showState(badge, job) {
   badge.dataset.tone = TONES[state] ?? "warning";
 }
 
+// A message starts with its status, which the badge beside it shows already.
+export function verdict({ status, message }) {
+  const rest = message.replace(new RegExp(`^${status}[:.] ?`, "i"), "");
+  return rest !== message && /^[a-z]+ /.test(rest) ? rest[0].toUpperCase() + rest.slice(1) : rest;
+}
+
 // The budget that is nearest to its end, if the job has any.
 export function tightestBudget({ options, progress, seconds }) {
   return [
@@ -31,7 +37,7 @@ export function tightestBudget({ options, progress, seconds }) {
 // A run ends at a budget or at its tolerance. The way there from 1 is measured in digits.
 export function shareDone(job) {
   const residual = job.progress?.residual ?? 1;
-  const digits = Math.log(residual) / Math.log(job.options.tolerance);
+  const digits = Math.log(residual) / Math.log(job.options.tolerance) || 0;
   return Math.min(1, Math.max(0, digits, tightestBudget(job)?.share ?? 0));
 }
 
