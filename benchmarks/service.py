@@ -1,4 +1,4 @@
-"""The service under load on loopback: many small jobs, status reads, and memory over time.
+"""The service under load on loopback: many small jobs, prox calls, reads, and memory over time.
 
 Each figure of speed stands beside the same work with the service, or its store, left out.
 """
@@ -28,6 +28,7 @@ SLOWEST_P95_MS = 100
 # Caches and the allocator's arenas fill during the first rounds, so growth counts from then on.
 WARMING_ROUNDS = 2
 MOST_GROWTH = 0.05
+PROX_CALLS, PROX_SAMPLES = 30, 100
 PARTS = ("api", "coordinator", "workers")
 
 
@@ -97,6 +98,22 @@ def reads_while_a_job_runs(service):
     return times
 
 
+def prox_calls(service):
+    """Median milliseconds for a call of trivial evaluations, and for the same in this process."""
+
+    def median(prox, function):
+        times = []
+        for seed in range(PROX_CALLS):
+            started = time.perf_counter()
+            prox(function, np.ones(4), t=1, delta=0.01, samples=PROX_SAMPLES, seed=seed)
+            times.append(1000 * (time.perf_counter() - started))
+        return round(float(np.median(times)), 1)
+
+    with service.client() as client:
+        remote = median(client.prox, "trials:valley")
+    return {"on the service": remote, "in process": median(hj.prox, trials.valley)}
+
+
 def megabytes(service):
     groups = [psutil.Process(service.process.pid)], service.coordinators(), service.workers()
     sizes = (round(sum(p.memory_info().rss for p in group) / 1e6) for group in groups)
@@ -129,6 +146,8 @@ def main():
         report["growth"] = {part: round(last[part] / settled[part] - 1, 3) for part in PARTS}
         shares = (f"{part} {share:+.1%}" for part, share in report["growth"].items())
         print(f"  growth after round {WARMING_ROUNDS}:", ", ".join(shares))
+        report["prox"] = prox_calls(service)
+        print(f"\nA prox call of {PROX_SAMPLES} samples, median ms: {report['prox']}")
         report["reads"] = reads_while_a_job_runs(service)
 
     print(f"\n{f'Reads by {CLIENTS} clients while a job runs':38} median ms   95th percentile")
@@ -140,8 +159,8 @@ def main():
         sys.exit("Some jobs gave another answer than they do in process.")
     if max(report["growth"].values()) > MOST_GROWTH:
         sys.exit(f"Memory should grow by less than {MOST_GROWTH:.0%}.")
-    if report["reads"]["status of the job"][1] >= SLOWEST_P95_MS:
-        sys.exit(f"Status reads should stay under {SLOWEST_P95_MS} ms.")
+    if any(slow >= SLOWEST_P95_MS for _, slow in report["reads"].values()):
+        sys.exit(f"Reads should stay under {SLOWEST_P95_MS} ms.")
 
 
 if __name__ == "__main__":

@@ -40,3 +40,16 @@ def mined(x, how, mine):
             time.sleep(0.005)
         time.sleep(60)
     return valley(x)
+
+
+def decay(p, times=12, seconds=0.0, witness=None):
+    """A simulator: a curve over the times 0 to 4, and its sum. `witness` is as for `valley`."""
+    valley(np.array(list(p.values())), seconds, witness)
+    level = p["height"] * np.exp(-p["rate"] * np.linspace(0, 4, times))
+    return {"level": level, "total": level.sum()}
+
+
+def decay_jacobian(p, times=12, **_):
+    level = decay(p, times)["level"]
+    slopes = {"rate": -np.linspace(0, 4, times) * level, "height": level / p["height"]}
+    return {"level": slopes, "total": {name: slope.sum() for name, slope in slopes.items()}}

@@ -5,6 +5,7 @@ import io
 from pathlib import Path
 
 import numpy as np
+from scipy.optimize import curve_fit
 
 import hjprox as hj
 from benchmarks.service_objectives import trials
@@ -31,9 +32,15 @@ def body(*terms, shape=(2,), **options):
     return {"problem": {"shape": list(shape), "terms": list(terms)}, "options": options}
 
 
-def valley(function="trials:valley", size=6, **params):
+def counted(function="trials:valley", *, kind=hj.BlackBox, jacobian=None, **params):
+    """A black box whose calls may be counted, since none is made twice for being slow."""
     params = {name: str(v) if isinstance(v, Path) else v for name, v in params.items()}
-    return hj.Problem(shape=size, terms=[hj.BlackBox(function, params=params), hj.NonNegative()])
+    derivatives = {"jacobian": jacobian} if jacobian else {}
+    return kind(function, params=params, rerun_stragglers=False, **derivatives)
+
+
+def valley(function="trials:valley", size=6, **params):
+    return hj.Problem(shape=size, terms=[counted(function, **params), hj.NonNegative()])
 
 
 def unbroken(**options):
@@ -85,3 +92,25 @@ def refusal(response, status):
 
 def refused_field(response, status=422):
     return refusal(response, status)["errors"][0]["field"]
+
+
+def measured_decay(times=12):
+    exact = trials.decay({"rate": 0.7, "height": 3.0}, times)["level"]
+    return exact + 0.01 * np.cos(7.0 * np.arange(times))
+
+
+def fit(function="trials:decay", **params):
+    """A fit of `decay`. Its parameters are out of the alphabet's order, lest a store sort them."""
+    target = measured_decay(params.get("times", 12))
+    return hj.Problem(
+        parameters={"rate": hj.Parameter(start=0.05, log=True), "height": hj.Parameter(start=1)},
+        simulator=counted(function, kind=hj.Simulator, **params),
+        terms=[hj.LeastSquares(output="level", target=target)],
+    )
+
+
+def scipys_fit(times=12):
+    """The rate and the height, and their standard errors."""
+    at, target = np.linspace(0, 4, times), measured_decay(times)
+    x, covariance = curve_fit(lambda t, rate, top: top * np.exp(-rate * t), at, target, [1, 1])
+    return x, np.sqrt(np.diag(covariance))

@@ -24,7 +24,7 @@ class StandInWorkers(LocalEvaluator):
             number = self._pool.calls
             self._pool.calls += 1
             if self._pool.is_down(number):
-                report = NO_LICENCE.format(number)
+                report = self._pool.report.format(number)
                 yield index, failed_outcome(piece.points, None, piece.with_gradient, 1.0, report)
             else:
                 ((_, outcome),) = super().evaluate([piece])
@@ -38,7 +38,9 @@ class StandIn:
 
     def __init__(self, http):
         self.client = Client(str(http.base_url), token=http.token)
-        self.store, self.calls, self.is_down = http.store, 0, lambda number: False
+        self.report = NO_LICENCE
+        self.http, self.store = http, http.store
+        self.calls, self.is_down = 0, lambda number: False
         self._scheduler = Scheduler(http.store, http.app.state.service.settings)
 
     def evaluator(self, name):

@@ -3,6 +3,7 @@
 import json
 import re
 import subprocess
+import zlib
 
 import cvxpy as cp
 import numpy as np
@@ -216,6 +217,23 @@ def test_a_converged_job_goes_on_only_under_another_tolerance(client, trials, tm
     assert fine.success and fine.fun == pytest.approx(1, abs=1e-6)
     assert bits(fine)[-1][: len(rough.history)] == bits(rough)[-1]
     assert len(calls(tmp_path / "calls")) == fine.nfev > rough.nfev
+
+
+def test_a_stalled_job_is_resumed_as_it_is_and_then_with_a_looser_tolerance(stand_in):
+    def rough(x):
+        return objectives.valley(x) + 1e-4 * (zlib.crc32(x) / 2**32)
+
+    service = stand_in()
+    job = service.client.submit(valley(rough, 1), seed=0, tolerance=1e-12)
+    first = service.run(job)
+    job.resume()
+    second = service.run(job)
+    assert first.status == second.status == "stalled" and second.nfev > first.nfev
+
+    job.resume(tolerance=1e-2)
+    last = service.run(job)
+    assert last.success and last.fun == pytest.approx(1, abs=1e-2)
+    assert service.calls == last.nfev
 
 
 def test_a_job_is_started_again_from_its_answer(client, http):

@@ -1,6 +1,8 @@
 """The journal of evaluations: replaying it, surviving damage to it, and exporting it."""
 
 import csv
+import io
+import json
 import struct
 import zlib
 from contextlib import closing
@@ -13,12 +15,15 @@ from hypothesis import strategies as st
 import hjprox as hj
 from hjprox.evaluation.local import LocalEvaluator
 from hjprox.evaluation.protocol import Outcome, Slice
+from hjprox_service.api import export_npz
+from hjprox_service.api.export_csv import csv_chunks
+from hjprox_service.api.export_table import Table
 from hjprox_service.coordinator.journalled import JournalledEvaluator
 from hjprox_service.errors import ServiceError
 from hjprox_service.store import journal
 from hjprox_service.store.disk import Disk
 from hjprox_service.store.journal import FILE_NAME, JournalReader, JournalWriter, Record
-from tests.service.problems import SOFT_THRESHOLD
+from tests.service.problems import SOFT_THRESHOLD, body
 
 
 def evaluate(folder, box, points, *, cheap_bytes=10**6, gradient=False):
@@ -136,3 +141,53 @@ def test_error_text_is_no_formula_in_a_spreadsheet(idle_api):
     rows = list(csv.DictReader(http.get(url).text.splitlines()))
     assert [row["error"][0] for row in rows] == ["'"] * 6 + ["p"]
     assert rows[0]["x0"] == "-1.0"
+
+
+def long_journal(folder, rows, errors):
+    with closing(JournalWriter(folder)) as writer:
+        for serial in range(0, rows, 100):
+            failed = {row - serial: text for row, text in errors.items() if 0 <= row - serial < 100}
+            points = np.arange(3.0 * serial, 3 * serial + 300).reshape(100, 3)
+            outcome = Outcome(points[:, :1], 1.0, failed)
+            writer.append(Record(serial, 0, points, outcome).encode())
+    return Table(JournalReader(folder), body({"kind": "black_box"}))
+
+
+def test_one_long_traceback_leaves_the_npz_small_and_is_still_there_whole(tmp_path, monkeypatch):
+    # So little that it takes several readings, and so often that the first is slow.
+    monkeypatch.setattr(export_npz, "_GATHERED_BYTES", 200_000)
+    monkeypatch.setattr(export_npz, "_KEEP_ALIVE_SECONDS", 0)
+    frames = '  File "model.py", line 3, in solve\n' * 110
+    errors = {7: "timed out", 12_345: f"Traceback (most recent call last):\n{frames}OSError: gone"}
+    chunks = list(export_npz.npz_chunks(long_journal(tmp_path, 20_000, errors)))
+    arrays = dict(np.load(io.BytesIO(b"".join(chunks))))
+
+    assert chunks[1:201] == [b" "] * 200
+    assert sum(array.nbytes for array in arrays.values()) < 8e6
+    assert arrays["error"][[7, 8, 12_345]].tolist() == ["timed out", "", "OSError: gone"]
+    assert json.loads(arrays["long_errors"].item()) == {"12345": errors[12_345]}
+    np.testing.assert_array_equal(arrays["x"], np.arange(60_000.0).reshape(-1, 3))
+    np.testing.assert_array_equal(arrays["evaluation"], np.arange(20_000))
+    np.testing.assert_array_equal(arrays["value"], arrays["x"][:, 0])
+
+
+@pytest.mark.parametrize("chunks", [csv_chunks, export_npz.npz_chunks])
+def test_an_export_begins_before_the_journal_has_been_read(tmp_path, monkeypatch, chunks):
+    read, body_at = [], JournalReader._body
+    monkeypatch.setattr(JournalReader, "_body", lambda j, at: read.append(at) or body_at(j, at))
+    with closing(chunks(long_journal(tmp_path, 5_000, {}))) as export:
+        assert next(export) and len(read) == 1
+
+
+def test_records_of_both_formats_are_read_from_one_journal(tmp_path):
+    points, values, gradients = np.array([[1.0, 2]]), np.array([[3.0]]), np.array([[4.0, 5]])
+    old = struct.pack("<HQIIIId?", 1, 7, 0, 1, 2, 1, 0.5, True)
+    old += points.tobytes() + values.tobytes() + gradients.tobytes() + b'{"0": "odd"}'
+    shapes, jacobian = (("level", (2,)), ("peak", ())), np.arange(6.0).reshape(1, 3, 2)
+    new = Record(8, 1, points, Outcome(np.ones((1, 3)), 0.5, {}, jacobian, shapes)).encode()
+    frame = struct.pack("<4sQI", b"\xffhj\x7f", len(old), zlib.crc32(old))
+    (tmp_path / FILE_NAME).write_bytes(frame + old + new)
+
+    first, second = (record.outcome for record in JournalReader(tmp_path))
+    assert (first.gradients.tolist(), first.errors, first.shapes) == ([[4, 5]], {0: "odd"}, ())
+    assert (second.gradients.tolist(), second.shapes) == ([list(range(6))], shapes)

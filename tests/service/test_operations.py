@@ -3,6 +3,7 @@
 import socket
 import time
 import zlib
+from types import SimpleNamespace
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -10,6 +11,7 @@ from pydantic import ValidationError
 
 import hjprox as hj
 from benchmarks.service_process import ServiceProcess
+from hjprox_service.coordinator.__main__ import _Coordinator
 from hjprox_service.errors import ServiceError
 from hjprox_service.server import temporary_service
 from hjprox_service.settings import Settings
@@ -75,6 +77,21 @@ def test_readiness_names_what_is_wrong(http, idle_api, tmp_path):
     assert (metrics(alone)["hjprox_ready"], metrics(alone)["hjprox_queue_depth"]) == (0, 1)
     (tmp_path / "data" / FILE_NAME).unlink()
     assert alone.get("/readyz").json()["checks"]["store"] == "the store can't be read"
+
+
+def test_readiness_shows_no_traceback_to_a_caller_with_no_token(idle_api):
+    http = idle_api()
+    service, cause = http.app.state.service, 'workers fail to start: File "/srv/secret.py"'
+    pool = {"ready": False, "message": cause, "workers": [], "busy": 0, "nodes": [], "waiting": {}}
+    coordinator = _Coordinator(None, service.settings)
+    coordinator._scheduler.pool = SimpleNamespace(status=lambda: SimpleNamespace(**pool))
+    service.supervisor._last = time.monotonic(), coordinator._heartbeat()
+
+    assert http.get("/v1/cluster").json()["message"] == cause
+    del http.headers["Authorization"]
+    answer = http.get("/readyz")
+    assert answer.status_code == 503 and "secret" not in answer.text
+    assert "no worker is up" in answer.json()["checks"]["ray"]
 
 
 def test_with_no_ray_it_says_so_and_runs_the_jobs_that_need_none(tmp_path, wait_for):

@@ -8,8 +8,9 @@ import pytest
 import hjprox as hj
 from benchmarks.service_objectives import trials
 from hjprox.evaluation.local import LocalEvaluator
+from hjprox.evaluation.protocol import Outcome
 from hjprox_service.coordinator import outages
-from hjprox_service.failures import gist
+from hjprox_service.failures import gist, report_of
 from tests.service.problems import bits, calls, valley
 
 RUN = {"seed": 1, "max_evaluations": 60}
@@ -74,6 +75,18 @@ def test_a_run_whose_first_batches_all_failed_begins_again(stand_in, tmp_path):
     job = service.client.submit(problem(), **RUN)
     assert everything(service.run(job)) == everything(expected)
     assert not np.load(job.export_evaluations(tmp_path / "all.npz"))["error"].astype(bool).any()
+
+
+def test_an_outage_that_looks_like_a_real_failure_is_undone_from_where_it_began(stand_in):
+    def silent(x):
+        return np.nan if zlib.crc32(x) % 6 == 1 else trials.valley(x)
+
+    service, expected = stand_in(), hj.solve(problem(silent), **RUN)
+    service.report = report_of(Outcome(np.full((1, 1), np.nan), 1.0))
+    for first in (40, 41, 42):  # At least two of these are in the middle of a batch.
+        service.calls, service.is_down = 0, range(first, first + 14).__contains__
+        result = service.run(service.client.submit(problem(silent), **RUN))
+        assert everything(result) == everything(expected)
 
 
 def test_fewer_licences_than_calls_only_slow_a_run(stand_in):

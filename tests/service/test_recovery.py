@@ -2,7 +2,9 @@
 
 import signal
 import subprocess
+import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -18,6 +20,8 @@ from tests.service.problems import (
     SHORT_RUN,
     bits,
     calls,
+    counted,
+    fit,
     gated,
     npy,
     stall,
@@ -83,6 +87,23 @@ def test_a_killed_coordinator(service, client, stalled):
         assert "hjprox_coordinator_restarts_total 1.0" in http.get("/metrics").text
 
 
+def test_a_fit_and_a_prox_call_outlast_the_coordinator(service, client, tmp_path):
+    fitted, sampled = tmp_path / "fitted", tmp_path / "sampled"
+    call = {"x": [3, 1], "t": 1, "delta": 0.1, "samples": 40, "seed": 0}
+    box = counted(seconds=0.1, witness=sampled)
+    job = client.submit(fit(seconds=0.1, witness=fitted), seed=0)
+    with ThreadPoolExecutor() as threads:
+        pending = threads.submit(client.prox, box, **call)
+        wait_for(lambda: min(len(calls(fitted)), len(calls(sampled))) > 8)
+        service.coordinators()[0].kill()
+        assert not (pending.done() or job.refresh().state.ended)
+    estimate, result = pending.result(), job.result(200)
+
+    assert estimate.model_dump_json() == hj.prox(objectives.valley, **call).model_dump_json()
+    assert bits(result) == bits(hj.solve(fit(objectives.decay), seed=0))
+    assert len(calls(fitted) + calls(sampled)) <= result.nfev + estimate.nfev + 2 * 2 * WORKERS
+
+
 def test_a_killed_head(service, client, stalled):
     before = service.descendants()
     service.heads()[0].kill()
@@ -108,6 +129,12 @@ def test_sigterm_lets_evaluations_end_and_repeats_none(service, client, stalled)
     descendants = service.descendants()
     service.process.terminate()
     wait_for(lambda: any("stopping" in event["message"] for event in service.events()))
+    with service.http() as http:
+        # The evaluations hang at the gate, so the drain lasts, and the API with it.
+        for _ in range(10):
+            assert http.get(f"/v1/jobs/{stalled.job.id}").json()["state"] == "running"
+            time.sleep(0.1)
+        assert http.get("/readyz").json()["checks"]["coordinator"] == "the service is stopping"
     stalled.gate.unlink()
     assert service.process.wait(120) == 0
     wait_for(lambda: not alive(descendants), 10)

@@ -88,7 +88,7 @@ def report(job: Job, output: Path | None, as_json: bool) -> ExitCode:
         return ExitCode.FAILED if info.state is JobState.FAILED else ExitCode.UNCONVERGED
     try:
         if output:
-            save_result(result, output)
+            save_result(result, output, title=job.info.name)
     except FileError as error:
         # The disk may have filled during the run, and this may be the only copy.
         _print_result(job, result, as_json, result.x.size)

@@ -13,7 +13,7 @@ from hjprox.base.arrays import Shape
 from hjprox.evaluation.protocol import Evaluator, Outcome, Slice
 from hjprox.terms.simulator import Costly
 from hjprox_service.coordinator.journalled import JournalledEvaluator
-from hjprox_service.coordinator.outages import WITNESSES, PatientEvaluator
+from hjprox_service.coordinator.outages import WITNESSES, Misled, PatientEvaluator
 from hjprox_service.failures import has_worked
 from hjprox_service.store.disk import Disk
 from hjprox_service.store.journal import JournalReader, Record, strike_out
@@ -90,13 +90,16 @@ class Evaluations:
                 passed |= ending.failed
         self._drop(passed, rewind)
 
-    def undo_false_start(self, term: int, rewind: Callable[[int], None]) -> None:
-        """Drop a black box's failures so far, which come from before any point had worked."""
+    def undo(self, misled: Misled, rewind: Callable[[int], None]) -> None:
+        """Drop a black box's failures from the one that has turned out to pass."""
         with closing(JournalReader(self._folder)) as journal:
-            of_term = (offset for offset, _, found in journal.heads() if found == term)
-            records = ((offset, journal.at(offset)) for offset in of_term)
+            records = (
+                (offset, journal.at(offset))
+                for offset, serial, term in journal.heads()
+                if term == misled.term and serial >= misled.serial
+            )
             failed = {offset: r for offset, r in records if not has_worked(r.outcome)}
-        rewind(0)
+        rewind(misled.serial)
         self._drop(failed, rewind)
 
     def _drop(self, failures: Mapping[int, Record], rewind: Callable[[int], None]) -> None:

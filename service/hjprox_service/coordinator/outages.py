@@ -9,13 +9,16 @@ outside the run's count:
 2. The failed point is evaluated again, since a short outage may be over already.
 
 A kind of failure that has come through both belongs to its points. It is passed on untested from
-then on, unless a whole batch fails. Until some point has worked there is nothing to test with,
-so those failures are passed on, and the first is evaluated again once one has.
+then on, unless a whole batch fails.
+
+Two sorts of failure can be doubted only after they were passed on: those from before any point had
+worked, and untested ones just before an outage that looks like them. If such a point works later,
+the run is taken back to it.
 """
 
 import logging
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -29,8 +32,8 @@ from hjprox_service.coordinator import metrics
 from hjprox_service.errors import ServiceError
 from hjprox_service.failures import gist, has_worked, kind_of, report_of
 
-# Each pause is a third of the wait so far, so a job idles for at most that share of an outage.
-_PAUSE_SHARE = 1 / 3
+# Each pause is a tenth of the wait so far, so a job idles for at most that share of an outage.
+_PAUSE_SHARE = 0.1
 _SHORTEST_PAUSE = 0.25
 _LONGEST_PAUSE = 60.0
 # They are tried in turn, lest one that only just worked, within its timeout say, feign an outage.
@@ -47,12 +50,12 @@ class OutageError(ServiceError):
     """The black box stayed down for longer than a job waits."""
 
 
-class FalseStart(Exception):
-    """What failed before any point had worked, works now. The run has to begin again."""
+class Misled(Exception):
+    """A failure that the run was told of has passed, so the run must go back to that evaluation."""
 
-    def __init__(self, term: int) -> None:
-        super().__init__(term)
-        self.term = term
+    def __init__(self, term: int, serial: int) -> None:
+        super().__init__(term, serial)
+        self.term, self.serial = term, serial
 
 
 @dataclass
@@ -61,8 +64,10 @@ class _Experience:
 
     worked: deque[tuple[Slice, Array]] = field(default_factory=lambda: deque(maxlen=WITNESSES))
     """The latest calls that worked, with their values."""
-    untested: Slice | None = None
-    """The first call to fail, if none had worked by then."""
+    trusted: deque[list[tuple[Slice, _Kind]]] = field(default_factory=lambda: deque(maxlen=2))
+    """For this batch and the one before: the failures of a known kind, which were not tested."""
+    doubted: list[Slice] = field(default_factory=list)
+    """Failures that were passed on, and are to be evaluated again once the black box works."""
     lasting: set[_Kind] = field(default_factory=set)
     passing: set[_Kind] = field(default_factory=set)
     confirmations: int = 0
@@ -70,6 +75,12 @@ class _Experience:
     def expects(self, failure: Outcome) -> bool:
         kind = kind_of(failure)
         return kind in self.lasting and kind not in self.passing
+
+    def note_outage(self, kind: _Kind) -> None:
+        self.passing.add(kind)
+        self.doubted += [piece for batch in self.trusted for piece, its in batch if its == kind]
+        self.trusted.clear()
+        self.trusted.append([])
 
     def suspects(self, failures: _Failures) -> list[int]:
         """Every failure of a kind that has been seen to pass, and one of each new kind."""
@@ -99,16 +110,19 @@ class PatientEvaluator:
     ) -> None:
         """It waits for `patience` seconds, through `pause`, which raises to cut the wait short."""
         self._inner, self._patience, self._pause, self._log = inner, patience, pause, log
-        self._terms: dict[int, _Experience] = {}
+        self._terms: dict[int, _Experience] = defaultdict(_Experience)
         self._down_since: float | None = None
         self.waiting = ""
         """Why no progress is being made, during an outage."""
 
     def remember(self, piece: Slice, outcome: Outcome) -> None:
         """Take note of a call that worked."""
-        self._of(piece).worked.append((piece, outcome.values))
+        self._terms[piece.term].worked.append((piece, outcome.values))
 
     def evaluate(self, slices: Sequence[Slice]) -> Iterator[tuple[int, Outcome]]:
+        seen = {term: self._terms[term] for term in sorted({piece.term for piece in slices})}
+        for experience in seen.values():
+            experience.trusted.append([])
         held: dict[int, _Failures] = {}
         working: set[int] = set()
         for index, outcome in self._inner.evaluate(slices):
@@ -116,16 +130,17 @@ class PatientEvaluator:
             if has_worked(outcome):
                 self.remember(piece, outcome)
                 working.add(piece.term)
-            elif not (piece.term in working and self._of(piece).expects(outcome)):
+            elif piece.term in working and seen[piece.term].expects(outcome):
+                seen[piece.term].trusted[-1].append((piece, kind_of(outcome)))
+            else:
                 held.setdefault(piece.term, {})[index] = outcome
                 continue
             yield index, outcome
         for term, failures in held.items():
             yield from self._test(slices, failures, is_up=term in working)
-        for term in working:
-            first, self._terms[term].untested = self._terms[term].untested, None
-            if first and self.works_now(first):
-                raise FalseStart(term)
+        for term, experience in seen.items():
+            if experience.worked and experience.doubted:
+                self._resolve_doubts(term)
 
     def works_now(self, failed: Slice) -> bool:
         """Whether a call that failed works once the black box is up. Some call must have worked."""
@@ -133,19 +148,19 @@ class PatientEvaluator:
         self._wait_until_up(failed)
         return has_worked(self._once(failed))
 
-    def _of(self, piece: Slice) -> _Experience:
-        if piece.term not in self._terms:
-            self._terms[piece.term] = _Experience()
-        return self._terms[piece.term]
+    def _resolve_doubts(self, term: int) -> None:
+        doubted, self._terms[term].doubted = self._terms[term].doubted, []
+        if cured := [doubted[i].serial for i, _ in self._again(doubted, range(len(doubted)))]:
+            raise Misled(term, min(cured))
 
     def _test(
         self, slices: Sequence[Slice], failures: _Failures, is_up: bool
     ) -> Iterator[tuple[int, Outcome]]:
         """Yields for each of one black box's failures either itself, or what replaces it."""
         first = slices[min(failures)]
-        seen, self._down_since = self._of(first), None
-        if not seen.worked:
-            seen.untested = seen.untested or first
+        seen, self._down_since = self._terms[first.term], None
+        if not (seen.worked or seen.doubted):
+            seen.doubted.append(first)
         while (
             seen.worked and failures and not (is_up and all(map(seen.expects, failures.values())))
         ):
@@ -156,13 +171,14 @@ class PatientEvaluator:
                 break
             is_up = True
             yield from self._confirm(slices, failures, suspects)
+        seen.trusted[-1] += [(slices[index], kind_of(each)) for index, each in failures.items()]
         yield from failures.items()
 
     def _confirm(
         self, slices: Sequence[Slice], failures: _Failures, suspects: list[int]
     ) -> Iterator[tuple[int, Outcome]]:
         """Evaluates the suspects again, and takes from `failures` those that this settles."""
-        seen = self._of(slices[suspects[0]])
+        seen = self._terms[slices[suspects[0]].term]
         repeated = yield from self._again(slices, suspects)
         cured = {kind_of(failures.pop(index)) for index in suspects if index not in repeated}
         seen.passing |= cured
@@ -197,14 +213,14 @@ class PatientEvaluator:
 
     def _trouble(self, like: Slice) -> str | None:
         """What goes wrong at a point that has worked, if anything does."""
-        seen = self._of(like)
+        seen = self._terms[like.term]
         try:
             outcome = self._once(seen.witness(like))
         except BlackBoxError as error:  # A class may take its licence as it is set up.
             return str(error)
         if has_worked(outcome):
             return None
-        seen.passing.add(kind_of(outcome))
+        seen.note_outage(kind_of(outcome))
         seen.worked.rotate()
         return report_of(outcome)
 

@@ -12,7 +12,7 @@ import numpy as np
 from hjprox import Result
 from hjprox.evaluation.protocol import Outcome, Slice
 from hjprox.single import run_prox
-from hjprox_service.coordinator.outages import FalseStart
+from hjprox_service.coordinator.outages import Misled
 from hjprox_service.coordinator.runner import JobRunner
 from hjprox_service.coordinator.standby import Loaded, Standby
 from hjprox_service.prox_reports import progress_of, result_of
@@ -55,8 +55,8 @@ class ProxRunner(JobRunner):
             try:
                 estimate = run_prox(self._call, self)
                 self._result = result_of(self._call, estimate, self._failed)
-            except FalseStart as outage:
-                evaluations.undo_false_start(outage.term, self._rewind)
+            except Misled as misled:
+                evaluations.undo(misled, self._rewind)
 
     def _load(self) -> Loaded:
         document = json.loads(self._store.jobs.request(OWNER, self._job.id)) | self._job.options

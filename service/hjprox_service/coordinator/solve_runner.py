@@ -15,7 +15,7 @@ from hjprox.evaluation.protocol import Evaluator, Outcome, OutputShapes, Slice
 from hjprox.problem import costly_parts
 from hjprox.solving.driver import Run
 from hjprox_service.coordinator.evaluations import Parts
-from hjprox_service.coordinator.outages import FalseStart
+from hjprox_service.coordinator.outages import Misled
 from hjprox_service.coordinator.runner import JobRunner
 from hjprox_service.errors import DiskFullError, ServiceError
 from hjprox_service.limits import check_size
@@ -123,8 +123,8 @@ class SolveRunner(JobRunner):
         while True:
             try:
                 return self._solve()
-            except FalseStart as outage:
-                evaluations.undo_false_start(outage.term, self._rewind)
+            except Misled as misled:
+                evaluations.undo(misled, self._rewind)
 
     def _sized(self, options: Options) -> Options:
         if options.samples != "auto":
