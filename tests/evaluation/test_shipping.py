@@ -1,3 +1,4 @@
+import functools
 import importlib
 import json
 import os
@@ -160,9 +161,18 @@ def test_a_cached_function_travels_with_its_module(own):
     assert run_elsewhere(dumps(own(own_model=source).f)) == "6"
 
 
+def test_a_class_with_a_cached_property_travels():
+    class Mesh:
+        cells = functools.cached_property(lambda self: 5)
+
+    assert pickle.loads(dumps(Mesh))().cells == 5
+
+
 VARIED = """
-import abc, dataclasses, enum, typing
+import abc, dataclasses, enum, typing, pydantic
 T = typing.TypeVar("T")
+class Settings(pydantic.BaseModel):
+    gain: float = 2
 class Kind(enum.Enum):
     WET, DRY = "wet", "dry"
 class Base(abc.ABC, typing.Generic[T]):
@@ -173,6 +183,7 @@ class Base(abc.ABC, typing.Generic[T]):
 @dataclasses.dataclass
 class Model(Base):
     wells: set = dataclasses.field(default_factory=lambda: {"north", "south", "east", *Kind})
+    shape: typing.Callable = lambda x: Settings().gain
     first = second = None
     def __call__(self, x):
         return RATE * ("east" in {"east", "west", "up"})

@@ -15,8 +15,15 @@ import cloudpickle
 # The last version of marshal's format that doesn't look at reference counts.
 _PLAIN_MARSHAL = 2
 _SKELETONS = ("_make_skeleton_class", "_make_skeleton_enum")
-# Pickling an instance leaves the first on its class, and the second lists what is imported by now.
-_INCIDENTAL = ("__slotnames__", "_cloudpickle_submodules")
+_INCIDENTAL = (
+    "__slotnames__",  # Pickling an instance leaves it on the class.
+    "_cloudpickle_submodules",  # What happens to be imported by now.
+    # Pydantic derives these from a model's fields, and puts the class's address into them.
+    "__pydantic_core_schema__",
+    "__pydantic_serializer__",
+    "__pydantic_setattr_handlers__",
+    "__pydantic_validator__",
+)
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 
 
@@ -55,6 +62,8 @@ class _Steady(cloudpickle.Pickler):  # type: ignore[misc]
         for state in rest[0] if rest and isinstance(rest[0], tuple) else ():
             for name in _INCIDENTAL:
                 state.pop(name, None)
+            if isinstance(state.get("__doc__"), str):  # A dataclass's shows its defaults.
+                state["__doc__"] = _ADDRESS.sub("", state["__doc__"])
         return make, arguments, *rest
 
 

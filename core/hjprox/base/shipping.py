@@ -93,6 +93,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         # It would refer to a cached function by name, even one whose module stays behind.
         if isinstance(thing, _CACHED) and _travels_by_value(thing.__module__):
             return _make_cached, (thing.__wrapped__, thing.cache_parameters())
+        if type(thing) is functools.cached_property:  # Up to Python 3.11 it holds a lock.
+            return functools.cached_property, (thing.func,), {"attrname": thing.attrname}
         if type(thing) is ModuleType and thing.__name__ != "__main__":
             return self._module(thing) if _travels_by_value(thing.__name__) else NotImplemented
         reduced = super().reducer_override(thing)
