@@ -3,12 +3,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCHMARKS := fingerprints ablation fits wide paper exact honesty costly overhead workers crowd faults service page
 
-.PHONY: demo test test-slow test-cluster lint lock $(BENCHMARKS:%=bench-%)
+.PHONY: demo test test-slow test-cluster test-lowest lint lock $(BENCHMARKS:%=bench-%)
 
 demo: .venv/.demo
 	$(BIN)/python examples/demo.py
 
 test: .venv/.test
+	$(BIN)/python -m tests.fetch
 	$(BIN)/python -m pytest
 
 test-slow: .venv/.test
@@ -16,6 +17,12 @@ test-slow: .venv/.test
 
 test-cluster: .venv/.test
 	$(BIN)/python -m pytest -m cluster tests/cluster
+
+# The tests that lean hardest on libraries, with the oldest release that we allow of each.
+LIBRARY_TESTS := tests/cli tests/client tests/files tests/core/test_catalogue.py \
+	$(patsubst %,tests/service/test_%.py,jobs limits openapi operations store version_1)
+test-lowest: .venv/lowest/.installed
+	.venv/lowest/bin/python -m pytest $(LIBRARY_TESTS)
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -35,13 +42,23 @@ lock: $(BIN)/python
 	$(COMPILE) -c requirements/bench.txt --group test -o requirements/test.txt
 	$(COMPILE) -c requirements/bench.txt --group demo -o requirements/demo.txt
 	$(COMPILE) -c requirements/bench.txt -o requirements/runtime.txt
+	$(COMPILE) --extra plot --resolution lowest-direct --no-deps > .venv/floors.txt
+	$(COMPILE) -c .venv/floors.txt --group test -o requirements/lowest.txt
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "hjprox needs Python 3.11+")'
 	$(PYTHON) -m venv .venv
 
+define install
+	$(@D)/bin/python -m pip install --quiet -r $<
+	$(@D)/bin/python -m pip install --quiet --no-deps --editable .
+	touch $@
+endef
+
 .PRECIOUS: .venv/.%
 .venv/.%: requirements/%.txt pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -r $<
-	$(BIN)/python -m pip install --quiet --no-deps --editable .
-	touch $@
+	$(install)
+
+.venv/lowest/.installed: requirements/lowest.txt pyproject.toml | $(BIN)/python
+	$(PYTHON) -m venv $(@D)
+	$(install)

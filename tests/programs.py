@@ -27,11 +27,16 @@ PACKAGES = {
 """Debian's package of each."""
 FETCHED = Path(sys.prefix, "programs")
 """Where `make test` keeps those that it had to fetch."""
+NODE = FETCHED / "node"
+"""Starts Playwright's Node with the libraries that came with a fetched browser."""
+_GET_A_BROWSER = ".venv/bin/playwright install --with-deps chromium"
 
 
 def extend_path():
     """Put the fetched programs after the machine's own, for tests and for all that they start."""
     os.environ["PATH"] = os.pathsep.join([*os.get_exec_path(), str(FETCHED / "bin")])
+    if NODE.exists():
+        os.environ.setdefault("PLAYWRIGHT_NODEJS_PATH", str(NODE))
 
 
 def need(*programs):
@@ -39,9 +44,12 @@ def need(*programs):
     for program in programs:
         package = PACKAGES[program]
         if not shutil.which(program):
-            pytest.skip(f"needs {program} (on Debian: apt-get install {package})")
+            elsewhere = f"; elsewhere: {_GET_A_BROWSER}" if program == "chromium" else ""
+            pytest.skip(f"needs {program} (on Debian: apt-get install {package}{elsewhere})")
 
 
 def named_in(code):
     """The programs that a script mentions."""
-    return [program for program in PACKAGES if re.search(rf"(?<![\w./-]){program}\b", code)]
+    return [
+        program for program in PACKAGES if re.search(rf"(?<![\w./-]){program}(?![\w./-])", code)
+    ]

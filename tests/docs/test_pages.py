@@ -8,6 +8,7 @@ from urllib.parse import unquote, urlsplit
 
 import pytest
 
+from tests import programs
 from tests.docs import pages
 
 ROOT = Path(__file__).parents[2]
@@ -29,6 +30,8 @@ def run(page, folder, environment):
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_the_code_runs(page, server, tmp_path):
+    code = [block.code for block in pages.blocks(page) if block.runs or block.file]
+    programs.need(*programs.named_in("\n".join(code)))
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     done = run(page, tmp_path, server.env)
     assert done.returncode == 0, done.stdout
