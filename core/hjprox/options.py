@@ -1,19 +1,61 @@
 """The options of a run: the same for `solve`, `submit` and JSON."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
 from hjprox.base.arrays import FiniteArray, MeasuredArray
-from hjprox.base.schema import Model
+from hjprox.base.schema import Model, field_error
 from hjprox.result import Result
 
 Algorithm = Literal["auto", "pgd", "drs", "dys", "pdhg"]
-Estimator = Literal["adaptive", "paper"]
+Estimator = Literal["adaptive", "tracking", "paper"]
 _Count = Annotated[int, Field(gt=0, lt=2**63)]
 Positive = Annotated[float, Field(gt=0)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 TOLERANCE = 1e-6
+# A function of the iteration is tabulated this far, unless `max_iterations` is given.
+_TABULATED, _MOST_TABULATED = 1000, 100_000
+# A schedule stops falling here, so that a width, its square root, still has a square.
+_COLDEST = 1e-150
+_NUMBER = r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?"
+_POWER_LAW = re.compile(rf"((?P<start>{_NUMBER})\*)?k(\^|\*\*)-(?P<power>{_NUMBER})")
+
+
+class Schedule(Model):
+    """The temperature `max(start * k^-power * ratio^(k - 1), floor)` at iteration `k`, from 1."""
+
+    start: Positive = 1.0
+    power: Annotated[float, Field(ge=0)] = 0.0
+    ratio: Annotated[float, Field(gt=0, le=1)] = 1.0
+    floor: Annotated[float, Field(ge=0)] = 0.0
+
+    def at(self, k: int) -> float:
+        return float(max(self.start * k**-self.power * self.ratio ** (k - 1), self.floor, _COLDEST))
+
+
+_Temperature = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+_Temperatures = Annotated[list[_Temperature], Field(min_length=1, max_length=_MOST_TABULATED)]
+_ONE, _SEVERAL = TypeAdapter[float](_Temperature), TypeAdapter[list[float]](_Temperatures)
+
+
+def _read_delta(value: Any) -> float | Schedule | list[float]:
+    """Each form by its own type, so that an error speaks of the form that was meant."""
+    if isinstance(value, str) and "k" in value:
+        if not (law := _POWER_LAW.fullmatch("".join(value.lower().split()))):
+            raise ValueError("expected a schedule such as 'k^-2.00001' or '0.1 * k^-3'")
+        value = {"start": law["start"] or 1.0, "power": law["power"]}
+    if isinstance(value, dict | Schedule):
+        return Schedule.model_validate(value)
+    several = isinstance(value, list | tuple) or getattr(value, "ndim", None)
+    return _SEVERAL.validate_python(value) if several else _ONE.validate_python(value)
+
+
+_Forms = _Temperature | Schedule | _Temperatures | str
+Delta = Annotated[
+    float | Schedule | list[float], BeforeValidator(_read_delta, json_schema_input_type=_Forms)
+]
 
 
 class WarmStart(Model):
@@ -33,7 +75,8 @@ class Options(Model):
     algorithm: Algorithm = "auto"
     """The splitting. `auto` fits any number of terms."""
     estimator: Estimator = "adaptive"
-    """How HJ-Prox is estimated. `paper` is the published estimator, kept for comparison."""
+    """How HJ-Prox is estimated. `adaptive` takes the fewest evaluations. `tracking` makes one call
+    for each prox of each step, as the paper does. `paper` is the published one, for comparison."""
     samples: _Count | Literal["auto"] | None = None
     """Evaluations of each sampled term in one batch. Chosen batch by batch if left out.
 
@@ -47,8 +90,12 @@ class Options(Model):
     """A fixed step size. Chosen and balanced during the run if left out."""
     relaxation: Annotated[float, Field(gt=0, lt=2)] | None = None
     """A fixed relaxation of the splitting's step, in place of acceleration."""
-    delta: Positive | None = None
-    """A fixed temperature for HJ-Prox. Cooled by evidence if left out."""
+    delta: Delta | None = None
+    """The temperature of HJ-Prox. Cooled by evidence if left out.
+
+    `tracking` and `paper` take a schedule too: a power law such as `"k^-2.00001"`, an object, or a
+    list whose last entry holds from then on. In Python, a function of `k` becomes such a list.
+    """
     tolerance: Annotated[float, Field(gt=0, lt=1)] = TOLERANCE
     """The relative error in the objective, and in the constraints, that counts as converged."""
     adapt_tolerance: bool = False
@@ -73,6 +120,28 @@ class Options(Model):
         if "tolerance" not in data:
             return {"adapt_tolerance": True} | data
         return data if data["tolerance"] == TOLERANCE else data | {"adapt_tolerance": False}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tabulate_delta(cls, data: Any) -> Any:
+        """A function would not survive JSON, and the service runs no user's code."""
+        if not (isinstance(data, dict) and callable(data.get("delta"))):
+            return data
+        most = data.get("max_iterations")
+        count = min(most, _MOST_TABULATED) if isinstance(most, int) and most > 0 else _TABULATED
+        return data | {"delta": [data["delta"](k) for k in range(1, count + 1)]}
+
+    @model_validator(mode="after")
+    def _check_schedule(self) -> Self:
+        if self.estimator == "adaptive" and not isinstance(self.delta, float | None):
+            raise field_error(("delta",), "a schedule needs the estimator 'tracking' or 'paper'")
+        return self
+
+    def delta_at(self, k: int) -> float | None:
+        """The given temperature at iteration `k`, counted from 1."""
+        if isinstance(self.delta, list):
+            return float(self.delta[min(k, len(self.delta)) - 1])
+        return self.delta.at(k) if isinstance(self.delta, Schedule) else self.fixed_delta
 
     @property
     def batch(self) -> int | None:

@@ -57,3 +57,10 @@ def test_a_function_that_has_changed_is_shipped_again(job, tmp_path):
     f.weight = 3
     after = hj.prox(f, X, evaluator=job, **CALL)
     assert after.x.tolist() == hj.prox(f, X, **CALL).x.tolist() != before.x.tolist()
+
+
+def test_the_tracking_estimator_has_the_bits_of_the_local_run(job):
+    problem = hj.Problem(shape=2, terms=[hj.LeastSquares(target=X), hj.BlackBox(np.linalg.norm)])
+    options = {"estimator": "tracking", "seed": 0, "max_iterations": 10}
+    here, there = (hj.solve(problem, evaluator=e, **options) for e in (None, job))
+    assert there.model_dump_json() == here.model_dump_json()

@@ -10,6 +10,14 @@ REPEATS = 2
 """Values at the centre of a noisy batch: the fewest that show the noise's size."""
 FIRST_REPEATS = 6
 """The same in the first batch, where they fix that size to within about a third."""
+SPREAD_POINTS = 5
+"""A point and two mirrored pairs, which show how much a term changes over one `scale`."""
+# A tracked batch needs two pairs to show a curvature. With eight it shows one to about a half.
+_FEWEST_GIVEN, _FEWEST_CHOSEN = REPEATS + 4, REPEATS + 16
+# Below this many samples for each unknown, a tracked model learns so slowly that it saves none.
+_TRACKED_EACH = 4
+# A tracked batch is held whole, several times over. This many numbers take 32 MB.
+_TRACKED_NUMBERS = 2**22
 
 
 def stencil_count(fixed: int, each: int, samples: int | None) -> int:
@@ -23,6 +31,14 @@ def usual_size(size: int, gradient: bool, noisy: bool, samples: int | None) -> i
         return 1
     fixed, each = (REPEATS, 2 * size + 1) if noisy else (1, size + 1)
     return fixed + each * stencil_count(fixed, each, samples)
+
+
+def tracked_size(blocks: int, size: int, given: int | None, wanted: int = 0) -> int:
+    """Evaluations in one tracked HJ-Prox call: `given`, or as near to `wanted` as is of use."""
+    if given:
+        return max(given, _FEWEST_GIVEN)
+    most = min(PAPER_SAMPLES, _TRACKED_NUMBERS // (blocks * size))
+    return max(_FEWEST_CHOSEN, min(max(wanted, _TRACKED_EACH * size), most))
 
 
 def first_size(size: int, box: bool, gradient: bool, noisy: bool) -> int:

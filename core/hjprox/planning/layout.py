@@ -21,6 +21,16 @@ from hjprox.terms.sets import Interval
 
 # Up to this many unknowns a dense solve costs less than the iterations that it saves.
 _SMALL = 200
+_WITH_OPERATORS = {
+    "gradient": "only smooth terms have operators, so no system needs solving",
+    "drs": "its linear system is cheap here, and removes the operators' conditioning",
+    "pdhg": "it only applies the operators, whose linear system would be costly",
+}
+_WITH_NONE = {
+    "gradient": "the smooth terms need only their gradients",
+    "drs": "it takes any terms, with any step size",
+    "pdhg": "it solves no linear system, which would be costly at this size",
+}
 
 
 @dataclass(frozen=True)
@@ -69,7 +79,7 @@ def _is_direct(term: Term) -> bool:
 
 def _slots(problem: Problem, options: Options) -> list[Slot]:
     slots, intervals = [], []
-    modelled = options.estimator == "adaptive"
+    modelled, bounded = options.estimator == "adaptive", options.estimator != "paper"
     for index, term in enumerate(problem.terms):
         if not term.factor:
             continue
@@ -82,7 +92,7 @@ def _slots(problem: Problem, options: Options) -> list[Slot]:
         else:
             quadratic = isinstance(term, LeastSquares | Linear | Quadratic)
             slots.append(replace(slot, smooth=isinstance(term, SmoothTerm), quadratic=quadratic))
-        if isinstance(term, BlackBox) and term.domain and modelled:
+        if isinstance(term, BlackBox) and term.domain and bounded:
             (intervals if slot.direct else slots).append(Slot(index, slot.direct, domain=True))
     if not intervals:
         return slots
@@ -119,13 +129,13 @@ def _choose(problem: Problem, slots: list[Slot], options: Options) -> tuple[str,
         slot.smooth and not slot.sampled and not isinstance(term, Linear)
         for slot, term in zip(slots, terms, strict=True)
     )
+    reasons = _WITH_OPERATORS if any(term.operator is not None for term in terms) else _WITH_NONE
     if curved and size > _SMALL:
         for algorithm in ("pgd", "dys"):
             if not _misfit(algorithm, slots):
-                return algorithm, "only smooth terms have operators, so no system needs solving"
-    if banded or size <= DENSE_LIMIT or all(slot.direct for slot in slots):
-        return "drs", "its linear system is cheap here, and removes the operators' conditioning"
-    return "pdhg", "it only applies the operators, whose linear system would be costly"
+                return algorithm, reasons["gradient"]
+    algorithm = "drs" if banded or size <= DENSE_LIMIT or all(s.direct for s in slots) else "pdhg"
+    return algorithm, reasons[algorithm]
 
 
 def _is_matrix(term: Term) -> bool:

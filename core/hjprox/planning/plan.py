@@ -2,11 +2,19 @@
 
 from hjprox.errors import ProblemError
 from hjprox.options import Options
-from hjprox.planning.costs import FEWEST_FRESH, PAPER_SAMPLES, first_size, usual_size
+from hjprox.planning.costs import (
+    FEWEST_FRESH,
+    PAPER_SAMPLES,
+    SPREAD_POINTS,
+    first_size,
+    tracked_size,
+    usual_size,
+)
 from hjprox.planning.fitting import describe_fit, make_fit_setup, models_outputs
 from hjprox.planning.layout import Layout, Slot, block_shape, make_layout
 from hjprox.planning.restating import Restated, restate
 from hjprox.planning.setup import Setup, make_setup, starting_point
+from hjprox.planning.width import with_workers
 from hjprox.problem import Problem
 from hjprox.result import Plan, PlannedTerm
 from hjprox.terms.black_box import BlackBox
@@ -26,6 +34,9 @@ def _costs(problem: Problem, options: Options, slot: Slot) -> tuple[int, int]:
     gradient, noisy = bool(box and box.gradient), bool(box and box.noisy)
     if options.estimator == "paper":
         usual = first = (options.batch or PAPER_SAMPLES) + 1
+    elif options.estimator == "tracking":
+        usual = tracked_size(*block_shape(term, problem.shape), options.batch) + 1
+        first = usual + SPREAD_POINTS
     else:
         size = block_shape(term, problem.shape)[1]
         usual = usual_size(size, gradient, noisy, options.batch)
@@ -52,7 +63,7 @@ def _terms(problem: Problem, options: Options, layout: Layout) -> list[PlannedTe
 def make_plan(problem: Problem, options: Options) -> Plan:
     """Raises `ProblemError` if the options can't work for this problem."""
     if models_outputs(problem):
-        return describe_fit(problem, options)
+        return with_workers(describe_fit(problem, options), problem, options)
     restated = restate(problem, options)
     return _describe_restated(problem, restated, make_layout(restated.problem, restated.options))
 
@@ -60,7 +71,7 @@ def make_plan(problem: Problem, options: Options) -> Plan:
 def prepare(problem: Problem, options: Options) -> tuple[Plan, Setup, Restated]:
     """All that a run needs before its first evaluation."""
     if models_outputs(problem):
-        plan = describe_fit(problem, options)
+        plan = with_workers(describe_fit(problem, options), problem, options)
         return plan, make_fit_setup(problem, options), Restated(problem, options)
     restated = restate(problem, options)
     layout = make_layout(restated.problem, restated.options)
@@ -71,7 +82,7 @@ def prepare(problem: Problem, options: Options) -> tuple[Plan, Setup, Restated]:
 def _describe_restated(problem: Problem, restated: Restated, layout: Layout) -> Plan:
     plan = describe(restated.problem, restated.options, layout)
     own = [term for term in plan.terms if term.term < len(problem.terms)]
-    return plan.model_copy(update={"terms": own})
+    return with_workers(plan.model_copy(update={"terms": own}), problem, restated.options)
 
 
 def describe(problem: Problem, options: Options, layout: Layout) -> Plan:
@@ -85,6 +96,8 @@ def describe(problem: Problem, options: Options, layout: Layout) -> Plan:
     batch = sum(term.evaluations_per_batch for term in terms)
     sampled = ", ".join(f"terms[{slot.term}]" for slot in layout.sampled)
     how = f"HJ-Prox samples {sampled}, about {batch} evaluations a batch" if sampled else None
+    if how and options.estimator == "tracking" and not options.batch:
+        how += f" at first, and up to {PAPER_SAMPLES} for each term as the run needs"
     return Plan(
         algorithm=layout.algorithm,
         estimator=options.estimator if sampled else None,

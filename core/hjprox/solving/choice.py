@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hjprox.models.bundle.model import BundleModel
+from hjprox.models.one_number import OneNumberModel
 from hjprox.models.outputs.model import OutputModel
 from hjprox.planning.fitting import FitSetup
 from hjprox.planning.setup import Setup
@@ -11,6 +11,7 @@ from hjprox.solving.exact import ExactMethod
 from hjprox.solving.loop import ModelMethod
 from hjprox.solving.method import Method
 from hjprox.solving.published import PublishedMethod
+from hjprox.solving.tracking import TrackingMethod
 
 
 def choose_method(setup: Setup, gate: Gate) -> Method[Any]:
@@ -20,4 +21,6 @@ def choose_method(setup: Setup, gate: Gate) -> Method[Any]:
         return ExactMethod(setup, gate)
     if setup.options.estimator == "paper":
         return PublishedMethod(setup, gate)
-    return ModelMethod(BundleModel(setup), gate)
+    if setup.options.estimator == "tracking":
+        return TrackingMethod(setup, gate)
+    return ModelMethod(OneNumberModel(setup), gate)

@@ -79,7 +79,7 @@ class PublishedMethod(Method[PublishedState]):
                 setup.layout.scheme, pieces, setup.options, setup.scale, last, steady=True
             )
         self._iteration.state = last
-        delta = setup.options.delta or paper_delta(turn.iteration + 1)
+        delta = setup.options.delta_at(turn.iteration + 1) or paper_delta(turn.iteration + 1)
         for drawn in self._drawn.values():
             drawn.delta, drawn.rng = delta, turn.rng
         pairs = self._iteration.run(1)
