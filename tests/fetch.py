@@ -46,6 +46,8 @@ with chromium() as browser:
 _TRIALS = {"chromium": [sys.executable, "-c", _DRAW_TEXT], "ip": ["ip", "-V"]}
 _FONTS = """<fontconfig>
 <dir prefix="relative">usr/share/fonts</dir><cachedir prefix="xdg">fontconfig</cachedir>
+<alias><family>monospace</family><prefer><family>DejaVu Sans Mono</family></prefer></alias>
+<match><edit name="family" mode="append_last"><string>DejaVu Sans</string></edit></match>
 </fontconfig>"""
 _STEP_SECONDS = 300
 
