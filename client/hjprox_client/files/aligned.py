@@ -21,7 +21,7 @@ from hjprox_client.files.rows import (
     without_late_comment,
 )
 from hjprox_client.files.times import is_time
-from hjprox_client.files.units import BRACKETED
+from hjprox_client.files.units import BRACKETED, is_unit
 
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|\([^()]*\)(?!\S)|\[[^\[\]]*\](?!\S)|[^\s]+')
 _ONLY_NUMBERS = re.compile(r"[-+.,\d\sEeDd]*")
@@ -54,7 +54,9 @@ def split_aligned(text: str) -> list[Row]:
     if not data:
         return rows
     head = [row for row in rows[:start] if not row.is_rule][::-1]
-    nearest = sorted(head[:_MOST_HEADER_ROWS], key=lambda row: row.is_comment)
+    nearest = sorted(
+        head[:_MOST_HEADER_ROWS], key=lambda r: (all(map(is_unit, r.cells)), r.is_comment)
+    )
     columns = _find_columns([lines[row.number] for row in nearest], [lines[r.number] for r in data])
     placed = {row.number: columns.place_names(row, lines[row.number]) for row in head}
     placed |= {r.number: columns.place(r, line) for r, line in zip(data, columns.body, strict=True)}

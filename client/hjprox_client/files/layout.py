@@ -6,7 +6,7 @@ from itertools import chain
 from hjprox_client.files.decoding import plain_name
 from hjprox_client.files.errors import FileError
 from hjprox_client.files.numerals import is_label, readings
-from hjprox_client.files.rows import COMMENT_SIGN, Row, is_value
+from hjprox_client.files.rows import COMMENT_SIGN, Row, is_name, is_value
 from hjprox_client.files.times import is_time
 from hjprox_client.files.units import describes_columns, names_units, without_unit
 
@@ -130,6 +130,18 @@ def _may_head(row: Row, data: Row) -> bool:
     return row.is_text and row.doubt is None and is_wide and is_filled
 
 
+def _refuse_title(first: Row, below: list[Row]) -> None:
+    """With no header to part them, a title such as `Run 7` could pass for the first row."""
+    if not (below and is_name(first.cell(0)) and any(map(readings, first.cells))):
+        return
+    is_narrow = all(len(first.cells) < row.width for row in below)
+    if is_narrow or all(is_value(row.cell(0)) for row in below):
+        raise FileError(
+            f"row {first.number}, column 1: the row may be a title, a header or data; put # before "
+            "it, or give header: true or header: false"
+        )
+
+
 def _plain_header(rows: list[Row], start: int, *, insist: bool) -> int | None:
     if start == len(rows):
         return None
@@ -145,6 +157,7 @@ def _plain_header(rows: list[Row], start: int, *, insist: bool) -> int | None:
             return position - 1 if is_units and rows[position - 1].width == row.width else position
     if insist:
         return start
+    _refuse_title(first, [row for row in rows[start + 1 :] if not row.is_comment])
     counts = first.cells[: first.width] == [str(n) for n in range(max(first.width, 2))]
     if counts and not all(cell.isdigit() for row in rows[start:] for cell in row.cells if cell):
         raise FileError(
