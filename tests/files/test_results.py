@@ -76,10 +76,10 @@ def test_html_keeps_names_as_text_and_needs_nothing_else(result):
     drawn = [ElementTree.fromstring(svg) for svg in re.findall("<svg.*?</svg>", page)]
     assert [svg.get("aria-label") for svg in drawn] == [
         "level",
+        "Objective",
         "Draws of slope",
         f"Draws of {MARKUP}",
         "Draws of the most correlated pair",
-        "Objective",
     ]
     dots = [path.get("d").count("h0") for path in drawn[0] if path.get("stroke-linecap")]
     assert dots == [11, 11]
@@ -144,7 +144,7 @@ def test_two_results_are_compared_by_name(result):
     x = result.x + np.array([5 * error, 0, 0, 0, 0])
     other = result.model_copy(update={"x": x[::-1], "estimates": result.estimates[::-1]})
     view = compare(result, other)
-    parameters = view.tables[1]
+    parameters = view.tables[0]
     assert [row[-1] for row in parameters.rows[:2]] == [f"{5 / np.sqrt(2):.2g}", "0"]
     assert parameters.marked == [0]
     labels = [series.label for series in view.figures[0].chart.series]

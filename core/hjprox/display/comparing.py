@@ -15,7 +15,7 @@ _DISAGREEMENT = 2.0
 
 
 def compare(first: Result, second: Result) -> View:
-    tables = [_runs(first, second), _unknowns(first, second)]
+    tables = [_unknowns(first, second), _runs(first, second)]
     return View(tables=tables, figures=[*_fits(first, second), *_histories(first, second)])
 
 
@@ -62,6 +62,8 @@ def _unknowns(first: Result, second: Result) -> Table:
                 f"Of all, the largest difference is {np.abs(second.x - first.x).max():.3g}."
             )
     marked = np.flatnonzero(distances > _DISAGREEMENT).tolist()
+    if marked:
+        notes.append(f"The marked ones differ by more than {_DISAGREEMENT:g} standard errors.")
     return table("Parameters", columns, (), marked=marked, notes=notes)
 
 

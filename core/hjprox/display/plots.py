@@ -27,7 +27,7 @@ _MOST_PANELS = 12
 _MOST_TABLE_ROWS = 20
 _TABLE_POINTS = 8.5
 _LINE_INCHES = 0.15
-_LINE_CHARACTERS = 170
+_CHARACTER_INCHES = 0.075
 _TITLE_INCHES = 0.2
 
 
@@ -58,15 +58,16 @@ def _draw_fit(figure: Figure, result: Result) -> None:
     rows = max(-(-len(panels) // columns), 1)
     head = _TITLE_INCHES + _LINE_INCHES * max(text.count("\n") + 2 for text in texts)
     height = head + rows * _PANEL_INCHES[1]
-    figure.set_size_inches(_COLUMNS * _PANEL_INCHES[0], height)
+    first, second = (_CHARACTER_INCHES * (max(map(len, t.split("\n"))) + 4) for t in texts)
+    width = max(_COLUMNS * _PANEL_INCHES[0], first + second)
+    figure.set_size_inches(width, height)
     halves = figure.add_gridspec(2, 1, height_ratios=(head, height - head))
     above, below = (figure.add_subfigure(halves[n]) for n in range(2))
     grid = below.add_gridspec(rows, columns)
     for index, panel in enumerate(panels):
         _draw_panel(below, grid[divmod(index, columns)], panel)
-    widths = [max(map(len, text.split("\n"))) for text in texts]
-    second = max(0.5, (widths[0] + 4) / max(sum(widths) + 4, _LINE_CHARACTERS))
-    for left, text in zip((0.01, second), texts, strict=True):
+    middle = min(max(width / 2, first), width - second) / width
+    for left, text in zip((0.01, middle), texts, strict=True):
         style = {"family": "monospace", "size": _TABLE_POINTS, "va": "top"}
         above.text(left, 1 - _TITLE_INCHES / head, text, style, parse_math=False)
 

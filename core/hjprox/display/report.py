@@ -20,23 +20,24 @@ _STYLE = """
 .hjprox p{margin:.35em 0}
 .hjprox .scroll{overflow-x:auto}
 .hjprox table{margin:0;border-collapse:collapse;table-layout:auto;font-variant-numeric:tabular-nums}
-.hjprox th,.hjprox td{padding:.25em .7em;border-bottom:1px solid #8884;text-align:right;
+.hjprox th,.hjprox td{padding:.25em .55em;border-bottom:1px solid #8884;text-align:right;
 white-space:nowrap}
-.hjprox th{font-weight:600}
+.hjprox th{font-weight:600;white-space:normal;overflow-wrap:normal;vertical-align:bottom}
 .hjprox .words{text-align:left;white-space:normal;overflow-wrap:break-word}
 .hjprox tr.marked td{background:#f0b42933}
 .hjprox .status{padding:.1em .6em;border-radius:1em;background:#f0b42944;font-weight:600}
 .hjprox .status.good{background:#1e946833}
 .hjprox .warning{padding:.3em .7em;border-left:3px solid #d99a12;background:#f0b42922}
-.hjprox .figures{display:grid;grid-template-columns:repeat(auto-fill,minmax(min(22em,100%),1fr));
+.hjprox .figures{display:grid;grid-template-columns:repeat(auto-fill,minmax(min(24em,100%),1fr));
 gap:0 1.5em}
 .hjprox figure{margin:0;max-width:40em;break-inside:avoid}
 .hjprox .key{margin-right:1em;font-size:.85em;white-space:nowrap}
 .hjprox pre{white-space:pre-wrap}
 """
 _PAGE_STYLE = """
-body{max-width:62em;margin:2em auto;padding:0 1em;font:15px system-ui,sans-serif;color:#1b2433}
+body{max-width:72em;margin:2em auto;padding:0 1em;font:15px system-ui,sans-serif;color:#1b2433}
 h1{margin:0 0 .4em;font-size:1.5em}
+@media print{body{margin:0;font-size:10px;print-color-adjust:exact}}
 """
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
@@ -122,7 +123,8 @@ def report_html(result: Result, title: str = "") -> str:
         _tag("h1", title),
         _verdict(result),
         *map(_table, tables),
-        _figures([*fit_figures(result), *draw_figures(result), *run_figures(result)]),
+        _figures([*fit_figures(result), *run_figures(result)]),
+        _figures(draw_figures(result)),
         _table(run),
         _failure(result),
     ]

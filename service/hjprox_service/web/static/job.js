@@ -62,7 +62,10 @@ export function jobView(id, signal) {
       onClick(button, () => download(`${path}/${route}`, `${id}${name}`));
       return button;
     });
-    if (plotting === "ready") await showFigures(parts.figures, view.figures);
+    if (plotting === "ready") {
+      await showFigures(parts.figures, view.figures.filter(({ below }) => below));
+      await showFigures(parts.draws, view.figures.filter(({ below }) => !below));
+    }
     const x = view.tables.some(({ title }) => title === "Parameters") ? null : result.x;
     if (plotting === "ready" && history.length) await drawCharts(parts, job, history, x);
     shown = version;

@@ -5,7 +5,7 @@ import { action, announce, fill } from "./dom.js";
 import { isActive } from "./progress.js";
 
 const ADVICE = {
-  converged: "Resume with a smaller tolerance for more digits, or start again to check the answer.",
+  converged: "Resume for more digits, or start again to check the answer.",
   budget: "Resume with a larger budget. No evaluation is repeated.",
   stalled: "Start again from its answer, or resume with a tolerance that its values allow.",
   cancelled: "Resume where it stopped. No evaluation is repeated.",
