@@ -39,6 +39,12 @@ def test_pointers_are_relative_to_the_job_file(load):
     assert job.problem.terms[0].target.tolist() == [1.5, 2.5, 4]
 
 
+def test_pointers_may_be_listed_and_name_any_text_file(load, tmp_path):
+    (tmp_path / "ROW1").write_text("1.5 2\n")
+    job = load("{kind: l1, operator: [ROW1, {file: ROW1}]}")
+    assert job.problem.terms[0].operator.tolist() == [[1.5, 2], [1.5, 2]]
+
+
 def test_json_gives_what_yaml_gives(load, tmp_path):
     from_yaml = load("{kind: l1, operator: X.csv}", "options: {seed: 3}")
     document = {"problem": {"shape": 2, "terms": [{"kind": "l1", "operator": "X.csv"}]}}

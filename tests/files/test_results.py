@@ -17,7 +17,15 @@ from hjprox.display.svg import as_svg
 from hjprox.display.tables import summarise, verdict
 from hjprox.result import Comparison
 from hjprox_client.files import FileError, load_job, save_result
-from tests.files.fits import FORMULA, MARKUP, MEASURED, closed_form, line_fit, with_draws_and_minima
+from tests.files.fits import (
+    FORMULA,
+    MARKUP,
+    MEASURED,
+    TIMES,
+    closed_form,
+    line_fit,
+    with_draws_and_minima,
+)
 
 matplotlib.use("agg")
 
@@ -91,6 +99,35 @@ def test_a_result_with_no_fit_has_a_report_and_stays_text_in_a_notebook():
     assert "<td>250</td>" in report_html(result)
     assert result.plot().axes[0].get_yscale() == "log"
     matplotlib.pyplot.close()
+
+
+def _broken(p):
+    raise ValueError(MARKUP)
+
+
+def _grid(x):
+    return {"y": np.outer(TIMES, x.ravel())[:, :2], "unread": np.full(5, np.inf)}
+
+
+@pytest.mark.parametrize(
+    ("unknowns", "function", "shown"),
+    [
+        ({"parameters": {"a": 1}}, _broken, "ValueError: &lt;b&gt;"),
+        ({"shape": (2, 2), "x0": 1}, _grid, "x[1, 1]"),
+    ],
+)
+def test_a_failed_fit_and_one_with_no_names_are_shown_and_saved(
+    unknowns, function, shown, tmp_path
+):
+    terms = [hj.LeastSquares(output="y", target=np.outer(TIMES, [2, 3]))]
+    problem = hj.Problem(simulator=hj.Simulator(function), terms=terms, **unknowns)
+    result = hj.solve(problem, seed=0)
+    for name in ("r.html", "r.xlsx", "r.csv", "r.outputs.csv", "r.npz"):
+        save_result(result, tmp_path / name)
+    assert shown in (tmp_path / "r.html").read_text()
+    assert "Parameters" in str(result)
+    assert compare(result, line_fit()).tables[0].rows[-1][0] == "µ"
+    matplotlib.pyplot.close(result.plot())
 
 
 def test_the_figure_has_the_table_and_the_fit_above_its_residuals(result):

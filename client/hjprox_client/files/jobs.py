@@ -84,7 +84,7 @@ class _Resolver:
         if isinstance(value, dict) and not (at and is_pointer):
             return {key: self.resolve(item, (*at, key), value) for key, item in value.items()}
         if isinstance(value, list) and field not in ("command", *places.FILES):
-            return [self.resolve(item, (*at, index)) for index, item in enumerate(value)]
+            return [self.resolve(item, (*at, index), owner) for index, item in enumerate(value)]
         try:
             return self._follow(value, field, at, owner or {})
         except ValidationError as error:
@@ -103,10 +103,13 @@ class _Resolver:
             return self._function(value)
         if at == ("options", "warm_start"):
             return read_warm_start(self._locate(value), self._problem)
-        # An array's field takes no text but a number, and a parameter's bound is no array.
-        is_array = field == at[-1] and field in places.ARRAY and "parameters" not in at
-        is_pointer = is_array and not readings(value)
-        return self._array({"file": value}, at, owner) if is_pointer else value
+        if field in (*places.TEXT, *places.NAME_OR_NUMBER, "params") or "parameters" in at[:2]:
+            return value
+        # An array's field takes no text but a number, so there a file may have any name.
+        is_pointer = field in places.ARRAY and not readings(value)
+        if is_pointer or Path(value).suffix.lower() in ARRAY_SUFFIXES:
+            return self._array({"file": value}, at, owner)
+        return value
 
     def _command(self, words: Any, owner: dict[str, Any]) -> Any:
         if isinstance(words, str):
