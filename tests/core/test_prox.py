@@ -132,7 +132,7 @@ def test_a_black_boxs_weight_target_blocks_and_domain_all_count():
     box, x = hj.BlackBox(inside_only, batched=True, **fields), np.array([0.1, 1.0])
     mean = true_mean(lambda y: np.where(y >= 0.2, 0.5 * (y - 0.2), np.inf), x)
     for estimator in ("adaptive", "paper"):
-        found = hj.prox(box, x, t=T, delta=DELTA, samples=100_000, seed=0, estimator=estimator)
+        found = hj.prox(box, x, t=T, delta=DELTA, samples=60_000, seed=0, estimator=estimator)
         np.testing.assert_allclose(found.x, mean, atol=8e-3)
 
 

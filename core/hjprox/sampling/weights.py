@@ -1,4 +1,14 @@
-"""Importance weights, and the estimator of HJ-Prox as it was published."""
+"""Importance weights, and the estimator of HJ-Prox as it was published.
+
+The density `exp(-(f(y) + |y - x|^2 / 2t) / delta)` is `N(x, delta t I)` times `exp(-f / delta)`, so
+
+    HJ-Prox(x) = E[y w] / E[w],    w = exp(-f(y) / delta),    y ~ N(x, delta t I)
+
+(Osher, Heaton and Wu Fung, 2023). A weighted mean is about as precise as a plain one of
+`(sum w)^2 / sum w^2` samples (Kish, 1965). Where `f` has the slope `g`, `log w` has the variance
+`t |g|^2 / delta`, which leaves `N exp(-t |g|^2 / delta)` of `N`. So the weights collapse as delta
+falls: the estimate is the best draw, `sqrt(delta t)` from `x`, while the prox lies `t |g|` away.
+"""
 
 from dataclasses import dataclass
 
@@ -13,7 +23,7 @@ COLLAPSED = 5.0
 
 
 def paper_delta(iteration: int) -> float:
-    """The published schedule, whose square roots are only just summable."""
+    """The published schedule. A call errs by up to `sqrt(2 n t delta)`, which only just sums."""
     return float(iteration**-2.00001)
 
 

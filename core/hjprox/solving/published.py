@@ -1,4 +1,13 @@
-"""Iterations as the paper has them: every HJ-Prox call draws a fresh batch around its input."""
+"""Iterations as the paper has them: every HJ-Prox call draws a fresh batch around its input.
+
+A splitting is a fixed-point iteration `z <- T(z)` of an averaged map, and still converges if each
+step errs by a summable amount (Combettes, 2001). For convex `f`, HJ-Prox is within
+`sqrt(2 n t delta)` of the prox, so it may stand in for the prox if the roots of delta are summable
+(Di, Chi and Wu Fung, 2025). That takes the mean to be exact. Its estimate from `N` samples, in
+`sampling/weights.py`, errs by nearly `t |grad f|` once the weights collapse, which does not sum.
+
+The step is the plain one, with no scaling, balancing or acceleration.
+"""
 
 import copy
 from dataclasses import dataclass, field, replace
@@ -21,6 +30,7 @@ from hjprox.splitting.functions import Function, Piece
 from hjprox.splitting.iteration import Iteration, SplittingState, cold_pairs
 from hjprox.terms.base import Step
 
+# The batches only narrow, so if these have found no usable point, later ones will not.
 _FAILED_BATCHES = 3
 
 
@@ -54,7 +64,7 @@ class PublishedMethod(Method[PublishedState]):
     """It never reports convergence: with collapsed weights it settles at a wrong point too."""
 
     state_type = PublishedState
-    most_iterations = patience = 1000
+    most_iterations = patience = 1000  # The paper's.
 
     def __init__(self, setup: Setup, gate: Gate) -> None:
         super().__init__(setup, gate)
