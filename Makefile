@@ -1,6 +1,9 @@
 # Every target does its own set-up, and needs only Python 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
+# Tests spend much of their time waiting. Each process has its own service and Ray, and takes whole
+# files. `make test PARALLEL=` runs one test at a time.
+PARALLEL ?= --numprocesses=2 --dist=loadfile
 BENCHMARKS := fingerprints ablation fits wide paper exact honesty costly overhead workers crowd faults service page
 
 .PHONY: demo test test-slow test-cluster test-lowest lint lock $(BENCHMARKS:%=bench-%)
@@ -10,9 +13,10 @@ demo: .venv/.demo
 
 test: .venv/.test
 	$(BIN)/python -m tests.fetch
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest $(PARALLEL)
 
 test-slow: .venv/.test
+	$(BIN)/python -m tests.fetch
 	$(BIN)/python -m pytest -m slow
 
 test-cluster: .venv/.test
@@ -22,7 +26,7 @@ test-cluster: .venv/.test
 LIBRARY_TESTS := tests/cli tests/client tests/files tests/core/test_catalogue.py \
 	$(patsubst %,tests/service/test_%.py,jobs limits openapi operations store version_1)
 test-lowest: .venv/lowest/.installed
-	.venv/lowest/bin/python -m pytest $(LIBRARY_TESTS)
+	.venv/lowest/bin/python -m pytest $(PARALLEL) --disable-warnings $(LIBRARY_TESTS)
 
 lint: .venv/.test
 	$(BIN)/ruff check .
