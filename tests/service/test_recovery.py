@@ -232,9 +232,10 @@ def test_a_damaged_array_fails_its_job_until_it_is_uploaded_again(service, clien
     rng = np.random.default_rng(0)
     term = hj.L1(operator=rng.random((5_000, 3)), target=rng.random(5_000))
     problem = hj.Problem(shape=3, terms=[term])
+    others = set(service.data_dir.glob("arrays/*"))
     job = client.submit(problem, max_iterations=2)
     job.wait(200)
-    (path,) = service.data_dir.glob("arrays/*")
+    (path,) = set(service.data_dir.glob("arrays/*")) - others
     path.write_bytes(path.read_bytes()[:-8] + bytes(8))
 
     job.resume(max_iterations=4)
