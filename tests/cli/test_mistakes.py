@@ -32,7 +32,7 @@ def test_each_command_has_help(hjprox, command):
         ("{kind: l1, target: y.csv}", "", (), "y.csv: No such file"),
         ("{kind: l1}", "", ("--tolerance", 2), "tolerance: Input should be less than 1"),
         ("{kind: l1}", "", ("--seed", "abc"), "--seed"),
-        ("{kind: l1}", "", ("-o", "out.xlsx"), "must end in one of .json"),
+        ("{kind: l1}", "", ("-o", "out.doc"), "must end in one of"),
         ("{kind: l1}", "", ("-o", "absent/out.json"), "doesn't exist"),
         ("{kind: l1}", "", ("--evaluations", "all.json"), "must end in one of .csv, .npz"),
         ("{kind: l1}", "", ("--workers", 0), "workers"),

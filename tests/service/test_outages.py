@@ -89,6 +89,22 @@ def test_an_outage_that_looks_like_a_real_failure_is_undone_from_where_it_began(
         assert everything(result) == everything(expected)
 
 
+def test_a_black_box_that_an_outage_has_left_broken_is_loaded_afresh(stand_in, monkeypatch):
+    class Session:
+        calls = 0
+
+        def __call__(self, x):
+            self.calls += 1
+            if self.calls > 40:
+                raise ConnectionError("the licence was lost")
+            return trials.valley(x)
+
+    monkeypatch.setattr(outages, "_RELOAD_SECONDS", 0.0)
+    service = stand_in(outage_seconds=20)
+    result = service.run(service.client.submit(problem(Session), **RUN))
+    assert everything(result) == everything(hj.solve(problem(), **RUN)) and result.nfev > 40
+
+
 def test_fewer_licences_than_calls_only_slow_a_run(stand_in):
     service = stand_in()
     service.is_down = lambda number: number % 7 in (4, 5) and number < 100

@@ -1,5 +1,6 @@
 """The store's own rules: versions, the order of the queue, and what is cleared away."""
 
+import shutil
 import sqlite3
 from contextlib import closing
 
@@ -16,6 +17,7 @@ from hjprox_service.store.database import FILE_NAME, VERSION, Database
 from hjprox_service.store.queue import MOST_CRASHES
 from hjprox_service.store.tokens import OWNER
 from hjprox_service.tokens import create_token, list_tokens
+from tests.service import make_version_1
 from tests.service.problems import SOFT_THRESHOLD, body, npy, upload
 
 
@@ -27,7 +29,10 @@ def claim_all(queue, most=10, workers_ready=True):
     return list(iter(lambda: queue.claim(most, workers_ready=workers_ready), None))
 
 
-def test_the_migrations_make_the_tables_that_the_code_expects(tmp_path):
+@pytest.mark.parametrize("released", [False, True])
+def test_the_migrations_make_the_tables_that_the_code_expects(tmp_path, released):
+    if released:
+        shutil.copy(make_version_1.FOLDER / FILE_NAME, tmp_path)
     with closing(Database(tmp_path)) as database, database.read() as connection:
         assert compare_metadata(MigrationContext.configure(connection), tables.metadata) == []
         assert connection.scalar(sa.text("PRAGMA journal_mode")) == "wal"

@@ -36,6 +36,9 @@ from hjprox_service.failures import gist, has_worked, kind_of, report_of
 _PAUSE_SHARE = 0.1
 _SHORTEST_PAUSE = 0.25
 _LONGEST_PAUSE = 60.0
+# An outage may leave a loaded black box broken, with a dead connection say. So after this long each
+# try loads it afresh, which would be a waste on a mere hiccup.
+_RELOAD_SECONDS = 10.0
 # They are tried in turn, lest one that only just worked, within its timeout say, feign an outage.
 WITNESSES = 4
 # Failures whose wording never repeats would otherwise all be paid for twice.
@@ -246,6 +249,8 @@ class PatientEvaluator:
                 was_down = True
                 pause = min(max(_PAUSE_SHARE * waited, _SHORTEST_PAUSE), _LONGEST_PAUSE)
                 self._pause(min(pause, self._patience - waited))
+                if waited >= _RELOAD_SECONDS:  # An evaluator takes another object for a new one.
+                    like = replace(like, box=like.box.model_copy())
         finally:
             self.waiting = ""
         if was_down:
