@@ -38,8 +38,9 @@ def tab_to(page, locator):
     pytest.fail(f"the keyboard doesn't reach {locator}")
 
 
-def fits_the_screen(page):
-    return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+def expect_to_fit_the_screen(page):
+    """Waits, since a chart takes a moment to follow a change of size."""
+    page.wait_for_function("() => document.documentElement.scrollWidth <= innerWidth")
 
 
 def test_the_policy_allows_nothing_inline_or_foreign(http):
@@ -203,7 +204,7 @@ def test_a_running_fit_shows_its_names_as_text_here_and_in_its_report(page, clie
     chart = part(page, "figures").locator(".js-plotly-plot")
     assert chart.evaluate("node => node.layout.yaxis.type") == "log"
     assert page.locator("main img, main b").count() == 0
-    assert fits_the_screen(page)
+    expect_to_fit_the_screen(page)
 
     with page.expect_download() as saved:
         button(page, "Download report").click()
@@ -214,7 +215,7 @@ def test_a_running_fit_shows_its_names_as_text_here_and_in_its_report(page, clie
     expect(report.get_by_role("heading", level=1)).to_have_text(MARKUP)
     expect(report.get_by_role("img", name=MARKUP)).to_be_visible()
     assert report.locator("img, b, script").count() == 0
-    assert fits_the_screen(report)
+    expect_to_fit_the_screen(report)
 
 
 def test_reports_are_for_the_jobs_own_token(server, client, http):
@@ -242,7 +243,7 @@ def test_names_and_tracebacks_stay_text_on_a_phone(page, client):
     result = job.result()
     page.set_viewport_size({"width": 360, "height": 740})
     page.get_by_role("link", name=MARKUP * 3).wait_for()
-    assert fits_the_screen(page)
+    expect_to_fit_the_screen(page)
     page.get_by_role("link", name=MARKUP * 3).click()
     expect(page.get_by_role("heading", level=1)).to_have_text(MARKUP * 3)
     expect(part(page, "failures").locator("pre").first).to_have_text(result.failures[0].message)
@@ -252,7 +253,7 @@ def test_names_and_tracebacks_stay_text_on_a_phone(page, client):
     expect(part(page, "about")).to_contain_text(f"seed {2**62 + 1}")
     trace(page, "samplesChart")
     assert page.locator("main img, main b").count() == 0
-    assert fits_the_screen(page)
+    expect_to_fit_the_screen(page)
 
     with page.expect_download() as saved:
         button(page, "Download result").click()

@@ -6,9 +6,9 @@ import { isActive } from "./progress.js";
 
 const ADVICE = {
   converged: "Resume for more digits, or start again to check the answer.",
-  budget: "Resume with a larger budget. No evaluation is repeated.",
+  budget: "Resume with a larger budget. Its evaluations are kept.",
   stalled: "Start again from its answer, or resume with a tolerance that its values allow.",
-  cancelled: "Resume where it stopped. No evaluation is repeated.",
+  cancelled: "Resume where it stopped. Its evaluations are kept.",
   failed: "Mend the cause, then resume. Evaluations that worked are kept.",
 };
 const OTHER_ADVICE = "Check the problem first: resuming helps only with another tolerance.";
