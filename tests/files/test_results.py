@@ -188,19 +188,25 @@ def test_two_results_are_compared_by_name(result):
     assert labels == ["measured", "simulated A", "simulated B"]
 
 
+def read_csv(path):
+    """Older versions of pandas round the last digit."""
+    numbers = ("value", "standard_error", "measured", "simulated")
+    return pd.read_csv(path, converters=dict.fromkeys(numbers, lambda text: float(text or "nan")))
+
+
 def test_saved_tables_carry_names_errors_and_outputs(result, tmp_path):
     for name in ("r.csv", "r.outputs.csv", "r.xlsx", "r.npz"):
         save_result(result, tmp_path / name)
     names, errors = list(result.parameters), result.uncertainty.standard_errors
     sheets = pd.read_excel(tmp_path / "r.xlsx", sheet_name=None)
-    from_csv = pd.read_csv(tmp_path / "r.csv")
+    from_csv = read_csv(tmp_path / "r.csv")
     assert from_csv["name"].tolist() == [f"'{n}" if n == FORMULA else n for n in names]
     assert sheets["Parameters"]["name"].tolist() == list(sheets["Draws"]) == names
     assert openpyxl.load_workbook(tmp_path / "r.xlsx")["Parameters"]["A5"].data_type == "s"
     for table in (from_csv, sheets["Parameters"]):
         assert table["value"].tolist() == result.x.tolist()
         np.testing.assert_array_equal(table["standard_error"], [*errors[:2], *[np.nan] * 3])
-    for table in (pd.read_csv(tmp_path / "r.outputs.csv"), sheets["Outputs"]):
+    for table in (read_csv(tmp_path / "r.outputs.csv"), sheets["Outputs"]):
         level = table[table["output"] == "level"]
         np.testing.assert_array_equal(level["measured"], MEASURED)
         np.testing.assert_array_equal(level["simulated"], result.outputs["level"])
