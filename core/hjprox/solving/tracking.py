@@ -10,7 +10,8 @@ The evidence is that of `splitting/evidence.py`, with a sampled term's plane fro
 
 The slack holds `size * delta` for each block, so a run that stays warm proves no more than that.
 The slope errors stay large unless the batches have confirmed the model's curvature, so a run that
-froze by cooling too fast proves nothing.
+froze by cooling too fast proves nothing. Known quadratic terms may absorb the slopes, as they do
+with exact proxes.
 """
 
 import copy
@@ -185,12 +186,13 @@ class TrackingMethod(Method[TrackingState]):
         setup, pairs = self.setup, state.splitting.pairs
         point, slack = self._point(pairs)
         reach = evidence.reach(point.x, setup.start, setup.scale, metric)
-        slopes = np.abs(evidence.residual(self._pieces, pairs.y)) + self._slope_errors()
-        gap, hoped = np.nan_to_num(slack + slopes @ reach / _LENIENCE, nan=np.inf, posinf=np.inf)
+        gap, hoped = (
+            self._gap(pairs, point.x, slack, errors, reach, turn) for errors in self._slope_errors()
+        )
         summary = Summary(
             point,
             point.x,
-            float(gap),
+            gap if np.isfinite(gap) else np.inf,
             point.merit,
             reach,
             findings=replace(findings, nearby=self._nearby(state, point, gap, turn)),
@@ -198,7 +200,20 @@ class TrackingMethod(Method[TrackingState]):
             guessed=not all(tracked.sound for tracked in self._tracked),
             infeasible=any(term.out_of_reach for term in state.terms),
         )
-        return summary, float(hoped)
+        return summary, hoped
+
+    def _gap(
+        self, pairs: Pairs, x: Array, slack: float, errors: Array, reach: Array, turn: Turn
+    ) -> float:
+        residual = evidence.residual(self._pieces, pairs.y)
+        linear = float((np.abs(residual) + errors) @ reach) / _LENIENCE
+        if slack < turn.goal:
+            # The errors' signs are unknown, so a draw of them is what the quadratics must absorb.
+            slope = residual + errors * turn.rng.choice([-1.0, 1.0], len(x))
+            added, left = evidence.absorb(self._pieces, pairs, x, slope, turn.goal)
+            if left is not slope:
+                linear = min(linear, added + float(np.abs(left) @ reach) / _LENIENCE)
+        return slack + linear
 
     def _nearby(self, state: TrackingState, point: Point, gap: float, turn: Turn) -> float:
         """The range that stands in for the size of an objective that tends to zero.
