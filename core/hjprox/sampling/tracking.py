@@ -151,8 +151,8 @@ def _learn_curvature(
     per_block = (-1, *[1] * (excess.ndim - 1))
     seen = plus_diagonal(excess * scores.shrunk.reshape(per_block), np.ones_like(model.anchor))
     shown = model.shown + across / 2 * (seen - model.shown)
-    # A batch from a proposal that was far too wide confirms nothing, and is soon forgotten.
-    shown[scores.shrunk > 1 / _CONFIRMED] = 0
+    # The record starts afresh if the proposal was far too wide, or if nothing is left of it.
+    shown[(scores.shrunk > 1 / _CONFIRMED) | (diagonal(shown).mean(axis=1) < 0)] = 0
 
     excess = excess / np.maximum(1, scores.even.std(axis=1) / np.sqrt(size)).reshape(per_block)
     if not full:
