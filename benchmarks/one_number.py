@@ -72,8 +72,9 @@ def run_hjprox(meter, seed):
     result = hj.solve(problem, seed=seed, max_evaluations=meter.budget)
     value, overstated = fit.squares(result.x), 0.0
     if result.success:
-        # An objective that falls to zero has no size of its own.
-        size = max(value, 1e-10 * fit.squares(fit.start))
+        # An objective that has fallen to zero has no size of its own, as docs/method.md says.
+        floor = 1e-4 * fit.squares(fit.start)
+        size = floor if value <= hj.Options().tolerance * floor else value
         overstated = (value - polished(fit, result.x)) / (size * result.precision)
     return Outcome(meter.met, result.nfev, value <= meter.goal, result.success, overstated), result
 

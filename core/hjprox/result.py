@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field, PlainSerializer
 
 from hjprox.base.arrays import Array, MeasuredArray
-from hjprox.base.reprs import draw, in_words
+from hjprox.base.reprs import draw, in_html, in_words
 from hjprox.base.schema import Lasting
 
 
@@ -211,6 +211,9 @@ class Result(Report):
     def plot(self) -> Any:
         """Draw the solution and the history, as a Matplotlib figure. Needs the `plot` extra."""
         return draw(self)
+
+    def _repr_html_(self) -> str | None:
+        return in_html(self)
 
     def __repr__(self) -> str:
         return in_words(self)

@@ -6,7 +6,7 @@ from contextlib import closing
 import numpy as np
 
 from benchmarks.service_process import ServiceProcess
-from hjprox.models.bundle.model import BundleState
+from hjprox.models.one_number import OneNumberState
 from hjprox.solving.checkpoint import pack, unpack
 from hjprox.solving.migrations import migrate
 from hjprox_service.store.checkpoints import Checkpoints
@@ -26,7 +26,7 @@ def stored_checkpoint():
 
 def test_no_field_of_its_checkpoint_is_passed_over():
     stored = stored_checkpoint()
-    migrated, read = migrate(dict(stored), 1), pack(*unpack(stored, BundleState))
+    migrated, read = migrate(dict(stored), 1), pack(*unpack(stored, OneNumberState))
     assert len(migrated) >= len(stored)
     # Format 1 gave every method this list, which only the paper's estimator fills.
     assert migrated.pop("method.collapsed") == 0
@@ -36,7 +36,7 @@ def test_no_field_of_its_checkpoint_is_passed_over():
 
 def test_it_opens_whole_and_its_half_run_job_finishes(tmp_path):
     data_dir = shutil.copytree(FOLDER, tmp_path / "data")
-    state, _ = unpack(stored_checkpoint(), BundleState)
+    state, _ = unpack(stored_checkpoint(), OneNumberState)
     with (
         ServiceProcess(data_dir, workers=1, objectives=OBJECTIVES, wait=False) as service,
         service.client() as client,

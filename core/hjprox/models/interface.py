@@ -36,6 +36,8 @@ class Turn:
     strict: float
     """The same, with no allowance for an objective that tends to zero."""
     rng: np.random.Generator
+    unit: float = np.nan
+    """What errors in the objective are relative to."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class Findings:
     """The size of one HJ-Prox call's batch, if that is not all that the iteration evaluated."""
     refuted: bool = False
     """Earlier evidence was found to be false."""
+    resolution: float = 0.0
+    """The least error that the noise lets the model prove. A default tolerance rises to it."""
 
 
 @dataclass(frozen=True)
@@ -95,6 +99,10 @@ class Summary:
     """A budget cut the iteration short, so it must leave no trace in a resumed run."""
     verdict: Verdict | None = None
     """From a model with stopping tests of its own. `point` is then the best so far."""
+    verified: bool = False
+    """The iteration's own batch tested `gap`, so a claim needs no further confirmation."""
+    flaw: str = ""
+    """Why the point is no success even if `gap` is small."""
 
 
 class Model(ABC, Generic[State, Trial]):

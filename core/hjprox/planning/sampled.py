@@ -57,9 +57,13 @@ class SampledTerm:
         index = BlockIndex(bound.phi.blocks(bound.shape), bound.map.rows)
         shift = 0.0 if bound.target is None else bound.target
         lower, upper = (index.gather(side + shift) for side in _domain(bound))
-        reach = np.sqrt(bound.map.row_squares(scale**2))
+        return cls(term, bound, index, lower, upper, scale).with_scale(scale)
+
+    def with_scale(self, scale: Array) -> "SampledTerm":
+        """`scale` is the unknowns', and becomes that of the term's argument."""
+        reach = np.sqrt(self.bound.map.row_squares(scale**2))
         reach = np.where(reach > 0, reach, reach.max() or 1.0)
-        return cls(term, bound, index, lower, upper, index.gather(reach, reach.max()))
+        return replace(self, scale=self.index.gather(reach, reach.max()))
 
     @property
     def box(self) -> BlackBox | None:

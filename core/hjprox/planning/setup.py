@@ -1,10 +1,10 @@
 """A problem made ready to iterate on: its pieces, its sampled sites, its start and its scale."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
-from hjprox.base.arrays import Array, ShapeError, check_fits
+from hjprox.base.arrays import Array, Shape, ShapeError, check_fits
 from hjprox.errors import ProblemError
 from hjprox.options import Options
 from hjprox.planning.feasibility import approach
@@ -15,6 +15,7 @@ from hjprox.splitting.functions import BoundTerm, Clipped, Piece, Zero
 from hjprox.terms.base import KnownTerm
 from hjprox.terms.black_box import BlackBox
 from hjprox.terms.losses import Quadratic
+from hjprox.terms.sets import Interval
 
 # A singular matrix that was saved in single precision can have eigenvalues this far below zero.
 _ROUNDED_EIGENVALUE = 1e-6
@@ -32,6 +33,23 @@ class Setup:
     scale: Array
     contradictory: bool
     """The constraints were shown to have no point in common."""
+    _: KW_ONLY
+    least_scale: Array | None = None
+    """With no `scale` given: the size of each start, which may be far below `scale`."""
+    bounds_only: bool = False
+    """Beside the sampled terms there are at most bounds on the unknowns."""
+    shape: Shape = ()
+    names: tuple[str, ...] = ()
+    """Of the unknowns, if they have any."""
+
+    def name(self, entry: int) -> str:
+        if self.names:
+            return self.names[entry]
+        return f"x[{', '.join(map(str, np.unravel_index(entry, self.shape)))}]"
+
+    def with_scale(self, scale: Array) -> "Setup":
+        sites = {place: site.with_scale(scale) for place, site in self.sites.items()}
+        return replace(self, scale=scale, sites=sites)
 
     @property
     def declared_noisy(self) -> bool:
@@ -82,8 +100,11 @@ def make_setup(problem: Problem, options: Options, layout: Layout) -> Setup:
     if problem.scale is None:
         widths = np.where(upper > lower, (upper - lower) / 2, np.inf)
         scale = np.minimum(np.maximum(np.abs(np.clip(x0, lower, upper)), 1.0), widths)
+        # A warm start's entries may be small by chance, so only the problem's own show a size.
+        given = np.clip(np.broadcast_to(given_start(problem), problem.shape).ravel(), lower, upper)
+        least = np.where(given != 0, np.minimum(np.maximum(abs(given), abs(x0)), scale), scale)
     else:
-        scale = np.broadcast_to(problem.scale, problem.shape).flatten()
+        least, scale = None, np.broadcast_to(problem.scale, problem.shape).flatten()
 
     sets = [
         piece(part)
@@ -102,7 +123,20 @@ def make_setup(problem: Problem, options: Options, layout: Layout) -> Setup:
                 site = replace(site, lower=sides[0], upper=sides[1])
             sites[place] = site
     start = start if contradictory else np.clip(start, lower, upper)
-    return Setup(options, layout, pieces, sites, start, scale, contradictory)
+    others = [(slot, problem.terms[slot.term]) for slot in layout.slots if not slot.sampled]
+    bounds_only = all(s.direct and (s.domain or isinstance(t, Interval)) for s, t in others)
+    return Setup(
+        options,
+        layout,
+        pieces,
+        sites,
+        start,
+        scale,
+        contradictory,
+        least_scale=least,
+        bounds_only=bounds_only,
+        shape=problem.shape,
+    )
 
 
 def _plain_bounds(pieces: list[Piece], size: int) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ from hjprox.base.arrays import Array
 FULL_LIMIT = 1500
 """Past this block size a full matrix costs over a second a batch, so the diagonal is kept."""
 # Keeps the matrix positive definite through rounding.
-_RIDGE = 1e-11
+_RIDGE = 1e-14
 _TINY = 1e-300
 
 Secant = tuple[Array, Array, Array | float, float]
@@ -62,6 +62,13 @@ def plus_diagonal(curvature: Array, entries: Array) -> Array:
 def scaled(curvature: Array, factors: Array) -> Array:
     """Each block's curvature times its own factor."""
     return curvature * factors.reshape(-1, *[1] * (curvature.ndim - 1))
+
+
+def stretched(curvature: Array, factors: Array) -> Array:
+    """The curvature once each entry's unit is divided by its factor."""
+    if curvature.ndim == 2:
+        return curvature * factors**2
+    return curvature * factors[:, :, None] * factors[:, None]
 
 
 def inverse(curvature: Array) -> Array:
@@ -126,12 +133,12 @@ def learn_secants(curvature: Array, secants: list[Secant]) -> Array:
     if curvature.ndim == 3:  # Rounding's asymmetry would outlast a curvature that then shrinks.
         curvature = (curvature + curvature.mT) / 2
     curvature = np.where(
-        _is_definite(curvature).reshape(-1, *[1] * (before.ndim - 1)), curvature, before
+        is_definite(curvature).reshape(-1, *[1] * (before.ndim - 1)), curvature, before
     )
     return plus_diagonal(curvature, _RIDGE * diagonal(curvature))
 
 
-def _is_definite(curvature: Array) -> NDArray[np.bool]:
+def is_definite(curvature: Array) -> NDArray[np.bool]:
     """For each block. Many updates in a row can stretch a matrix past what rounding allows."""
     sound = np.asarray(np.isfinite(curvature).reshape(len(curvature), -1).all(axis=1))
     if curvature.ndim == 3:

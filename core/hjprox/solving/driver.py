@@ -20,7 +20,14 @@ from hjprox.result import Failure, Progress, Result, Status
 from hjprox.sampling.gate import Gate, OutOfBudget, Tally
 from hjprox.solving.checkpoint import Checkpoint, CheckpointError, RunState, pack, unpack
 from hjprox.solving.choice import choose_method
-from hjprox.solving.stopping import ADVICE, Criteria, StoppingState, assess, worded
+from hjprox.solving.stopping import (
+    ADVICE,
+    Criteria,
+    StoppingState,
+    assess,
+    standing_success,
+    worded,
+)
 from hjprox.splitting import evidence
 from hjprox.splitting.evidence import Point
 from hjprox.splitting.iteration import cold_pairs
@@ -47,6 +54,7 @@ class _Ending:
     message: str
     point: Point | None
     standard_error: float = 0.0
+    precision: float = np.nan
 
 
 class Run:
@@ -64,6 +72,9 @@ class Run:
     ) -> None:
         with limit_threads(1):
             self.plan, setup, self._restated = prepare(problem, options)
+        if problem.parameters:
+            moving = self._restated.unknowns.free if self._restated.unknowns else slice(None)
+            setup = replace(setup, names=tuple(np.array(list(problem.parameters))[moving].tolist()))
         self._problem, self._options, self._setup = problem, options, setup
         self._gate = Gate(self._restated.evaluator(evaluator), Tally(), options.max_evaluations)
         self._method = method = choose_method(setup, self._gate)
@@ -77,6 +88,13 @@ class Run:
         self._gate.tally = copy.deepcopy(self._state.tally)
         self.history = [_progress(*row) for row in self._state.history.tolist()]
         self._ending: _Ending | None = None
+
+    @property
+    def _criteria(self) -> Criteria:
+        options = self._options
+        budgeted = bool(options.max_evaluations or options.max_seconds or options.max_iterations)
+        settings = options.tolerance, self._method.patience, self._setup.scale
+        return Criteria(*settings, options.adapt_tolerance, budgeted)
 
     @property
     def finished(self) -> bool:
@@ -129,10 +147,10 @@ class Run:
             return self._out_of(f"max_seconds ({options.max_seconds:g})", stopping)
 
         began, rng = time.monotonic(), np.random.default_rng([state.seed, state.iteration])
-        goal, strict = (options.tolerance * stopping.unit(settled) for settled in (True, False))
+        goal, strict = (stopping.goal(options.tolerance, settled) for settled in (True, False))
         if options.max_evaluations:
             self._gate.limit = options.max_evaluations - self._method.reserved(self._memory)
-        turn = Turn(state.iteration, most - state.iteration, goal, strict, rng)
+        turn = Turn(state.iteration, most - state.iteration, goal, strict, rng, stopping.unit())
         try:
             memory, summary = self._method.advance(self._memory, turn)
         except OutOfBudget:
@@ -148,8 +166,7 @@ class Run:
         state, stopping = self._state, self._state.stopping
         iteration = state.iteration + (summary.iterations if summary else 1)
         if summary:
-            criteria = Criteria(self._options.tolerance, self._method.patience, self._setup.scale)
-            stopping = assess(stopping, summary, iteration, criteria)
+            stopping = assess(stopping, summary, iteration, self._criteria)
         tally, seconds = copy.deepcopy(self._gate.tally), state.seconds + seconds
         state = replace(state, iteration=iteration, seconds=seconds, tally=tally)
         if summary and stopping.best and not summary.partial:
@@ -163,6 +180,10 @@ class Run:
         return stopping
 
     def _out_of(self, limit: str, stopping: StoppingState, cut_short: bool = False) -> _Ending:
+        if verdict := standing_success(stopping, self._criteria):
+            message = worded(Status.CONVERGED, f"{verdict.message}. It went on until {limit}")
+            ending = self._end(Status.CONVERGED, message, stopping, cut_short)
+            return replace(ending, precision=verdict.precision)
         message = f"Stopped by {limit} before convergence. {ADVICE[Status.BUDGET]}"
         return self._end(Status.BUDGET, message, stopping, cut_short)
 
@@ -173,7 +194,7 @@ class Run:
         if stopping.best is None:
             return _Ending(status, message, None)
         point, error = self._method.conclude(self._memory, stopping.best, cut_short)
-        return _Ending(status, message, point, error)
+        return _Ending(status, message, point, error, stopping.precision)
 
     def checkpoint(self) -> Checkpoint:
         rows = [[getattr(row, name) for name in _COLUMNS] for row in self.history]
@@ -232,7 +253,7 @@ class Run:
             plan=self.plan,
             warnings=warnings,
             seed=state.seed,
-            precision=state.stopping.precision if ending.status == Status.CONVERGED else np.nan,
+            precision=ending.precision if ending.status == Status.CONVERGED else np.nan,
             **fields,
             **named_fields(self._problem, x, uncertainty),
         )

@@ -1,12 +1,13 @@
 """When a run is over, and what to tell its user.
 
 Each iteration offers a `gap`: an estimate, from above, of how far the optimum lies below the best
-point. With `unit` the objective's size, the run has converged when
+point. With `unit` the objective's size, the goal is
 
-    gap <= tolerance * unit
+    tolerance * unit,   or the values' resolution if that is larger and no tolerance was given.
 
-has held for a twentieth of the run, and the objective fell by no more than that meanwhile. The
-first time that it holds is the *claim*, and the later time its confirmation.
+The first time that `gap <= goal` is a *claim*. It is confirmed, and the run has converged, if it
+holds for another twentieth of the run and the objective falls by no more than the goal meanwhile.
+A claim that its own batch has verified is confirmed at once.
 """
 
 from dataclasses import dataclass, field, replace
@@ -19,13 +20,15 @@ from hjprox.models.interface import Summary, Verdict
 from hjprox.result import Status
 from hjprox.splitting.evidence import Point
 
-# An objective that tends to zero has no size of its own. Once x has settled, the error is
-# measured against this share of the objective's range nearby.
+# An objective that tends to zero has no size of its own. Once x has settled, and the objective is
+# within the tolerance of zero by that measure, its size is this share of its range nearby.
 _ZERO_SHARE = 1e-4
 # A claim must stand for this share of the run so far, which is what confirming it adds to the cost.
 _CONFIRMATION = 0.05
 # This many scales away, a move of one scale is lost in the rounding of x.
 _RUNAWAY = 1e15
+# Noise above this share of all that the objective is known to vary by leaves nothing to vouch for.
+_COARSEST = 0.1
 
 ADVICE = {
     Status.CONVERGED: "",
@@ -68,6 +71,9 @@ class Mark:
     "status",
     "finding",
     "precision",
+    "tolerance",
+    "resolution",
+    "reached",
 )
 @dataclass(frozen=True)
 class StoppingState:
@@ -88,6 +94,20 @@ class StoppingState:
     """What the test that ended the run found."""
     precision: float = np.nan
     """The relative error that the latest verdict vouches for."""
+    tolerance: float = 1.0
+    """The latest iteration's. Format 1 has none."""
+    resolution: float = 0.0
+    """The least error that the noise lets a run prove, if the tolerance may rise to that."""
+    reached: float = np.nan
+    """The merit at which a noisy run converged, if it went on to spend its budget."""
+
+    @property
+    def span(self) -> float:
+        """How much the objective is known to vary."""
+        return max(self.first - self.best.objective, self.spread) if self.best else np.nan
+
+    def goal(self, tolerance: float, settled: bool) -> float:
+        return max(tolerance * self.unit(settled), self.resolution)
 
     def unit(self, settled: bool = False) -> float:
         """What errors are relative to: the objective's size, or its range if that is smaller.
@@ -96,9 +116,12 @@ class StoppingState:
         """
         if self.best is None or not np.isfinite(self.best.objective):
             return np.nan
-        span = max(self.first - self.best.objective, self.spread)
-        nearby = min(self.nearby or span, span)
-        return max(min(abs(self.best.objective), span), settled * _ZERO_SHARE * nearby)
+        size, fall = abs(self.best.objective), self.first - self.best.objective
+        # An oversized scale inflates the spread, so that counts only if the start was near zero
+        # too.
+        floor = _ZERO_SHARE * min(self.nearby or np.inf, fall if fall > size else self.span)
+        vanishes = settled and size <= self.tolerance * floor
+        return floor if vanishes else min(size, self.span)
 
     @property
     def residual(self) -> float:
@@ -111,7 +134,7 @@ class StoppingState:
     def reopened(self) -> "StoppingState":
         """With no verdict and no claim. The next iteration counts as progress."""
         kept = StoppingState(self.best, self.first, self.spread, self.nearby, self.gap)
-        return replace(kept, progress=Mark(self.progress.iteration))
+        return replace(kept, progress=Mark(self.progress.iteration), tolerance=self.tolerance)
 
     def ended(self, verdict: Verdict) -> "StoppingState":
         status, precision = verdict.status.value, verdict.precision
@@ -124,17 +147,21 @@ class Criteria:
     patience: int
     """The fewest iterations with no progress that count as a stall."""
     scale: Array
+    adaptive: bool = False
+    """The tolerance rises to the noise."""
+    budgeted: bool = False
+    """The user set a limit, which a run under random noise spends, as averaging goes on helping."""
 
     def goal(self, state: StoppingState, settled: bool) -> float:
         """The gap that suffices. With only constraints, any point that meets them will do."""
-        return self.tolerance * state.unit(settled) if state.unit(settled=True) else np.inf
+        return state.goal(self.tolerance, settled) if state.span or state.unit() else np.inf
 
 
 def assess(
     state: StoppingState, summary: Summary, iteration: int, criteria: Criteria
 ) -> StoppingState:
     """Take in one iteration, and apply each test in turn."""
-    state = _observe(state, summary, criteria.tolerance)
+    state = _observe(state, summary, criteria)
     assert state.best is not None
     verdict = (
         summary.verdict or _diverged(summary, criteria) or _infeasible(state, summary, criteria)
@@ -144,32 +171,35 @@ def assess(
 
     now = Mark(iteration, state.best.merit, state.gap, state.best.excess, summary.iterate)
     sound = not (summary.findings.refuted or summary.guessed)
-    claim = state.claim if sound else None
-    if claim and iteration >= (1 + _CONFIRMATION) * claim.iteration:
-        confirmed = replace(state, gap=min(claim.gap, now.gap))
-        if verdict := _converged(confirmed, summary, claim, now, criteria):
-            return confirmed.ended(verdict)
-        claim = None
     supported = np.inf > now.gap <= criteria.goal(state, settled=True)
-    if claim is None and sound and supported and now.excess <= criteria.tolerance:
-        claim = now
+    fresh = now if sound and supported and now.excess <= criteria.tolerance else None
+    claim = fresh if summary.verified else state.claim if sound else None
+    if claim and (summary.verified or iteration >= (1 + _CONFIRMATION) * claim.iteration):
+        confirmed = replace(state, gap=min(claim.gap, now.gap))
+        verdict = _converged(confirmed, summary, claim, now, criteria)
+        spends = summary.random and criteria.budgeted and not summary.flaw
+        if verdict and not (spends and verdict.precision > criteria.tolerance):
+            return confirmed.ended(verdict)
+        state, claim = replace(state, reached=now.merit) if verdict else state, None
+    claim = claim or fresh
 
     if _progressed(state, summary, now, criteria):
         mark = replace(now, gap=min(summary.gap, state.progress.gap), iterate=np.empty(0))
         return replace(state, claim=claim, progress=mark)
     if claim is not now and (verdict := _stalled(state, summary, now, criteria)):
         # A claim that nothing has refuted for so long needs no further confirmation.
-        return state.ended(_success(state, criteria) if claim else verdict)
+        return state.ended(_success(state, criteria, summary.flaw) if claim else verdict)
     return replace(state, claim=claim)
 
 
-def _observe(state: StoppingState, summary: Summary, tolerance: float) -> StoppingState:
-    found, best = summary.findings, state.best
+def _observe(state: StoppingState, summary: Summary, criteria: Criteria) -> StoppingState:
+    found, best, tolerance = summary.findings, state.best, criteria.tolerance
     replaced = summary.random or summary.verdict
     if not best or replaced or not best.rank(tolerance) <= summary.point.rank(tolerance):
         best = summary.point
-    return replace(
+    state = replace(
         state,
+        tolerance=tolerance,
         best=best,
         first=state.first if state.best else found.first,
         spread=max(state.spread, found.spread),
@@ -177,6 +207,8 @@ def _observe(state: StoppingState, summary: Summary, tolerance: float) -> Stoppi
         # The best point may lie above the one that the evidence is for, if only it is feasible.
         gap=summary.gap + max(best.objective - summary.level, 0.0),
     )
+    resolution = (found.resolution or state.resolution) * criteria.adaptive
+    return replace(state, resolution=resolution if resolution <= _COARSEST * state.span else 0.0)
 
 
 def _diverged(summary: Summary, criteria: Criteria) -> Verdict | None:
@@ -203,10 +235,24 @@ def _converged(
     moved = np.abs(now.iterate - claim.iterate)
     goal = criteria.goal(state, bool(np.all(moved <= 10 * criteria.tolerance * summary.reach)))
     stayed = summary.random or claim.merit - now.merit <= goal
-    return _success(state, criteria) if state.gap <= goal and stayed else None
+    return _success(state, criteria, summary.flaw) if state.gap <= goal and stayed else None
 
 
-def _success(state: StoppingState, criteria: Criteria) -> Verdict:
+def standing_success(state: StoppingState, criteria: Criteria) -> Verdict | None:
+    """For a noisy run whose budget ends: the success that it reached, if nothing has refuted it."""
+    if not (state.best and abs(state.best.merit - state.reached) <= 2 * state.resolution):
+        return None
+    return _success(state, criteria) if state.best.excess <= criteria.tolerance else None
+
+
+def _success(state: StoppingState, criteria: Criteria, flaw: str = "") -> Verdict:
+    if flaw:
+        return Verdict(Status.STALLED, flaw)
+    unit = state.unit(settled=True)
+    if state.resolution > criteria.tolerance * unit:
+        precision = state.resolution / max(unit, state.resolution)
+        finding = f"the objective's relative error is put at under {precision:.1e}"
+        return Verdict(Status.CONVERGED, f"{finding}, the least that its noise allows", precision)
     error = min(state.residual, criteria.tolerance)
     finding = f"the objective's relative error is put at {error:.1e}"
     within = f"within the tolerance of {criteria.tolerance:g}"

@@ -103,6 +103,11 @@ class Bundle:
         """The aggregate slope."""
         return times(self.slopes.swapaxes(1, 2), self.weights)
 
+    def nearest_slope(self) -> Array:
+        """That of the cut which was taken nearest to the centre."""
+        distances = squared_norms(diagonal(self.curvature), self.points - self.centre[:, None])
+        return np.asarray(self.slopes[np.arange(len(distances)), distances.argmin(axis=1)])
+
     def heights(self, u: Array) -> Array:
         """Each cut's value at `u`."""
         result: Array = self.values + np.einsum(
@@ -243,12 +248,8 @@ class BundleFunction(Function):
     def disagreement(self) -> Array:
         """How the slope of the cut nearest to the centre differs from the aggregate."""
         bundle = self.bundle
-        distances = squared_norms(
-            diagonal(bundle.curvature), bundle.points - bundle.centre[:, None]
-        )
-        nearest = bundle.slopes[np.arange(len(distances)), distances.argmin(axis=1)]
         aggregate = times(bundle.slopes.swapaxes(1, 2), self.weights)
-        return self.weight * self._index.scatter(nearest - aggregate)
+        return self.weight * self._index.scatter(bundle.nearest_slope() - aggregate)
 
     def _prepare(self, t: Step) -> None:
         ones = np.ones_like(self.bundle.centre)

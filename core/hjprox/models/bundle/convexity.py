@@ -39,7 +39,7 @@ _FADE = 0.8
 _FOLLOW_UP = 3
 
 
-@stored("known", "disproved", "suspect", "next_follow_up")
+@stored("known", "disproved", "suspect", "next_follow_up", "breaches")
 @dataclass(frozen=True)
 class Convexity:
     known: bool = False
@@ -49,15 +49,18 @@ class Convexity:
     """A chord for the next batch to test."""
     next_follow_up: int = 0
     """The count of updates before which no further suspect is named."""
+    breaches: int = 0
+    """Batches whose cut broke the cut inequality."""
 
     def tested(self, batch: Batch, error: Array) -> "Convexity":
         """Take in the batch's values on chords."""
         return replace(self, disproved=self.disproved or above_chord(batch, error), suspect=None)
 
     def following_up(self, suspect: Chords | None, updates: int) -> "Convexity":
+        counted = replace(self, breaches=self.breaches + bool(suspect))
         if not suspect or self.disproved or updates < self.next_follow_up:
-            return self
-        return replace(self, suspect=suspect, next_follow_up=updates + _FOLLOW_UP)
+            return counted
+        return replace(counted, suspect=suspect, next_follow_up=updates + _FOLLOW_UP)
 
 
 def _chords(start: Array, level: Array, ends: Array, values: Array) -> Chords:

@@ -24,7 +24,7 @@ def diagnose(site: SampledTerm, term: TermState, slight: float) -> Iterator[str]
         yield (
             f"The values of {name} are rounded or rough, by about {noise:.1g}, which limits the "
             "accuracy. Return more digits, tighten the simulator's own tolerances, or loosen "
-            "`tolerance`."
+            "a `tolerance` that was given."
         )
     if not term.varied:
         yield (

@@ -171,7 +171,9 @@ def _cold_batch(
     offset = np.sqrt(plan.delta / stiffness) if plan.delta else offset
     count = stencil_count(1, point.shape[1] + 1, plan.samples)
     limited = (term.noise.level >= term.error).all() and (for_noise > 10 * for_kinks).any()
-    due = term.noise.stale or bool(limited and term.updates % _NOISE_INTERVAL == 0)
+    due = term.noise.stale or bool(
+        limited and (term.updates % _NOISE_INTERVAL == 0 or plan.audit > 1)
+    )
     audit = convexity.audit(bundle, plan.audit if site.box or plan.audit > 1 else 0)
     skipping = bool(site.box) and count == 1 and not (plan.complete or due)
     stencil = cold(

@@ -5,8 +5,10 @@ curvature that no step has measured. A long move along it shows that.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hjprox.base.arrays import Array
+from hjprox.models.bundle.scaling import steepest
 from hjprox.models.bundle.term import TermState
 from hjprox.models.interface import Turn
 from hjprox.planning.sampled import SampledTerm
@@ -18,6 +20,8 @@ from hjprox.splitting import evidence
 _FAR = 10.0
 # There are at most as many probes as a block has entries, or this many.
 _FEWEST = 8
+FLAT = 1e-3
+"""A change under this share of the goal is none. A smooth minimum's slopes are seldom so small."""
 
 
 def probes(setup: Setup, x: Array, slopes: Array, turn: Turn) -> list[Array]:
@@ -45,6 +49,15 @@ def _downhill(setup: Setup, x: Array, slope: Array, turn: Turn) -> list[Array]:
         moved[axis] -= np.copysign(lengths[axis], slope[axis])
         points.append(evidence.inside(setup.pieces, moved))
     return [point for point in points if not np.array_equal(point, x)]
+
+
+def inert(setup: Setup, terms: list[TermState], turn: Turn) -> NDArray[np.bool]:
+    """The unknowns that a black box reads, and along which it has no slope."""
+    movable = np.zeros(len(setup.scale))
+    for site in setup.sites.values():
+        room = site.index.scatter(np.where(site.upper > site.lower, 1.0, 0.0))
+        movable += site.bound.map.column_squares(room) if site.box else 0
+    return np.asarray((steepest(setup, terms) * setup.scale <= FLAT * turn.strict) & (movable > 0))
 
 
 def loosened(site: SampledTerm, term: TermState, x: Array, gain: float) -> TermState:

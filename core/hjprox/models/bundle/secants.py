@@ -36,6 +36,10 @@ _SOFTEST, _STIFFEST = 0.2, 3.0
 _OVERSHOOT = 6.0
 # Curvature is not softened further once its pull is this share of a slope that matters.
 _NEGLIGIBLE = 0.03
+# The last step before a minimum gains some tens of goals, and its cut may be the nearest.
+_ALIKE = 30.0
+# A stretch with under this share of the model's curvature is straight.
+_STRAIGHT = 0.03
 
 
 def learn_curvature(
@@ -94,3 +98,25 @@ def learn_curvature(
             )
         secants.append((step * smooth[:, None], change, lowest, most))
     return bend.learn_secants(curvature, secants)
+
+
+def looks_smooth(bundle: Bundle, goal: float) -> bool:
+    """The nearest cut alone would predict within a few goals of what the aggregate does.
+
+    At a kink each cut is steep, and only their aggregate is level.
+    """
+    apart = bundle.nearest_slope() - bundle.slope
+    return bool(dots(apart, times(bend.inverse(bundle.curvature), apart)).sum() <= _ALIKE * goal)
+
+
+def smooth_step(bundle: Bundle, cut: Cut, point: Array, value: Array) -> bool:
+    """The step to `point` met a quadratic, both along its length and over the cut's tiny offset.
+
+    Many kinks add up to a curve, but between two of them a piecewise linear term is straight.
+    """
+    step, offset = cut.point - bundle.centre, point - cut.point
+    met = dots(step, cut.slope - bundle.nearest_slope())
+    below = bundle.level - cut.value + dots(cut.slope, step)
+    bent = np.abs(value - cut.value - dots(cut.slope, offset))
+    curved = 2 * bent > _STRAIGHT * dots(offset, times(bundle.curvature, offset))
+    return bool(np.all((np.abs(2 * below - met) <= _SYMMETRY * met) & curved))

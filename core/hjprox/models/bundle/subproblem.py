@@ -17,9 +17,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hjprox.base.arrays import Array
+from hjprox.models.bundle import direct
 from hjprox.models.bundle.bundle import BundleFunction
 from hjprox.models.bundle.term import TermState
 from hjprox.planning.setup import Setup
+from hjprox.sampling.curvature import FULL_LIMIT
 from hjprox.splitting import evidence
 from hjprox.splitting.base import Pairs
 from hjprox.splitting.evidence import Point
@@ -79,6 +81,15 @@ class _Scales:
         return added + self.cost(slope, estimate)
 
 
+@dataclass(frozen=True)
+class _Minimum:
+    splitting: SplittingState
+    point: Point
+    error: float
+    """How far `point` may lie above the models' true minimum."""
+    finished: bool
+
+
 def solve_subproblem(
     setup: Setup, terms: list[TermState], centre: Point, last: SplittingState, goal: float
 ) -> Solution:
@@ -88,14 +99,50 @@ def solve_subproblem(
         for (place, site), term in zip(setup.sites.items(), terms, strict=True)
     }
     pieces = [Piece(p.map, models.get(place, p.function)) for place, p in enumerate(setup.pieces)]
-    splitting, finished = copy.deepcopy(last), False
-    iteration = Iteration(setup.layout.scheme, pieces, setup.options, setup.scale, splitting)
     levels = sum(term.penalty.weight * float(term.bundle.level.sum()) for term in terms)
     here = evidence.measure(setup.pieces, last.pairs.y, centre.x, setup.scale).merit + levels
     reach = evidence.reach(centre.x, setup.start, setup.scale, setup.scale**2)
     # Blocks are modelled apart, so their errors add up as independent ones do.
     blocks = min(len(term.noise.level) for term in terms)
     scales = _Scales(pieces, reach, _LENIENCE * np.sqrt(blocks), goal)
+    found = _directly(setup, pieces, last) or _by_splitting(setup, scales, last, here)
+    gap, slope = _gap(scales, found.splitting.pairs, centre.x, found.error)
+    slopes = np.stack([slope, _local_slope(pieces, slope)] if gap <= goal else [slope])
+    gap += sum(term.averaging.error for term in terms) / _LENIENCE
+    terms = [
+        replace(term, bundle=replace(term.bundle, weights=model.weights))
+        for term, model in zip(terms, models.values(), strict=True)
+    ]
+    predicted = here - found.point.merit
+    splitting = found.splitting.afresh() if found.finished or predicted > 0 else found.splitting
+    return Solution(splitting, terms, found.point.x, predicted, gap, slopes, reach)
+
+
+def _directly(setup: Setup, pieces: list[Piece], last: SplittingState) -> _Minimum | None:
+    """For one black box within bounds, unless the options say how to split."""
+    (place, site), *others = setup.sites.items()
+    options, model = setup.options, pieces[place].function
+    assert isinstance(model, BundleFunction)
+    chosen = options.algorithm != "auto" or options.step or options.relaxation
+    plain = site.box and pieces[place].direct and len(site.lower) == 1
+    if others or chosen or not (plain and setup.bounds_only) or site.lower.size > FULL_LIMIT:
+        return None
+    found = direct.minimum(model.bundle, site.lower, site.upper)
+    if found is None:
+        return None
+    x, model.weights = found[0][0], found[1].weights
+    slope = model.aggregate()[0] + model.bend(x - model.bundle.centre[0])
+    held = np.where((x == site.lower[0]) | (x == site.upper[0]), -slope, 0.0)
+    duals = [-held if piece.function is model else held for piece in pieces]
+    pairs = Pairs(x, [x] * len(pieces), duals)
+    point = evidence.measure(pieces, duals, x, setup.scale)
+    return _Minimum(replace(last, pairs=pairs), point, 0.0, finished=True)
+
+
+def _by_splitting(setup: Setup, scales: _Scales, last: SplittingState, here: float) -> _Minimum:
+    """`here` is the merit at the centre."""
+    splitting, pieces, goal = copy.deepcopy(last), scales.pieces, scales.goal
+    iteration = Iteration(setup.layout.scheme, pieces, setup.options, setup.scale, splitting)
     best: Point | None = None
     for stride in range(_MOST_STRIDES):
         pairs = iteration.run(_STRIDE)
@@ -115,15 +162,7 @@ def solve_subproblem(
         if finished and not (lacking and goal < 2 * scales.absorbed(pairs, point.x, slope, 0)):
             break
     assert best is not None
-    gap, slope = _gap(scales, pairs, centre.x, error)
-    slopes = np.stack([slope, _local_slope(pieces, slope)] if gap <= goal else [slope])
-    gap += sum(term.averaging.error for term in terms) / _LENIENCE
-    terms = [
-        replace(term, bundle=replace(term.bundle, weights=model.weights))
-        for term, model in zip(terms, models.values(), strict=True)
-    ]
-    splitting = splitting.afresh() if finished or best.merit < here else splitting
-    return Solution(splitting, terms, best.x, here - best.merit, gap, slopes, reach)
+    return _Minimum(splitting, best, error, finished)
 
 
 def _gap(scales: _Scales, pairs: Pairs, centre: Array, error: float) -> tuple[float, Array]:

@@ -23,6 +23,7 @@ from hjprox.models.bundle.penalty import Penalty
     "warm",
     "failing",
     "varied",
+    "smooth_steps",
 )
 @dataclass(frozen=True)
 class TermState:
@@ -40,6 +41,8 @@ class TermState:
     """The last batch's point failed."""
     varied: bool = False
     """Some sample has differed from its neighbours."""
+    smooth_steps: int = 0
+    """How many steps in a row have changed the slope as a quadratic would."""
 
     @property
     def error(self) -> Array:

@@ -13,7 +13,7 @@ from hjprox.models.bundle import active_set, convexity, noise
 from hjprox.models.bundle.averaging import learn_warm
 from hjprox.models.bundle.batch import Batch
 from hjprox.models.bundle.bundle import Bundle, cut_capacity
-from hjprox.models.bundle.secants import learn_curvature
+from hjprox.models.bundle.secants import learn_curvature, smooth_step
 from hjprox.models.bundle.term import TermState
 from hjprox.sampling import curvature as bend
 from hjprox.sampling.curvature import diagonal, dots, times
@@ -134,6 +134,7 @@ def _learn_cold(term: TermState, batch: Batch, serious: bool, smooth: bool) -> T
         term,
         bundle=bundle,
         convexity=shape,
+        smooth_steps=(term.smooth_steps + 1) * smooth_step(old, cut, batch.point, batch.value),
         noise=replace(term.noise, stale=bool(shape.suspect)),
         averaging=replace(term.averaging, count=1.0, error=0.0),
     )
