@@ -121,7 +121,7 @@ def test_a_simulator_runs_once_and_is_shown_beside_its_measurements(hjprox, job,
     rows = [line.split() for line in done.stdout.splitlines()]
     for row in ("entry simulated measured residual", "1 2 1 2", "2 4 - -", "3 6 7 -2"):
         assert row.split() in rows
-    for text in ("root mean square 2 sigma", "Output peak: 7.5", "keep 3 workers", "starts: N"):
+    for text in ("root mean square 2 sigma", "Output peak: 7.5", "keep 3 workers"):
         assert text in done.stdout
 
 
@@ -142,7 +142,7 @@ def test_the_folder_of_a_programs_failed_run_can_be_kept(hjprox, job, folder):
 @pytest.mark.parametrize(("options", "least"), [("samples: auto", 50), ("starts: 7", 21)])
 def test_the_options_that_it_advises_do_use_more_workers(hjprox, job, options, least):
     arguments = "--no-evaluate", "--json", "--workers", 64
-    plain = json.loads(hjprox("check", job(fit()), *arguments).stdout)["width"]
-    wide = json.loads(hjprox("check", job(fit(), options), *arguments).stdout)["width"]
-    assert plain == {"workers": 3, "wider": ["samples", "starts", "draws"]}
-    assert least <= wide["workers"] <= 64
+    plain = json.loads(hjprox("check", job(fit()), *arguments).stdout)["plan"]
+    wide = json.loads(hjprox("check", job(fit(), options), *arguments).stdout)["plan"]
+    assert options.partition(":")[0] in plain["summary"]
+    assert plain["workers"] == 3 and least <= wide["workers"] <= 64

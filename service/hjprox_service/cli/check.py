@@ -17,16 +17,11 @@ if TYPE_CHECKING:
     from hjprox.base.arrays import Array
     from hjprox.result import Comparison
     from hjprox_client.files import JobFile
-    from hjprox_service.cli.forecast import Forecast, Width
+    from hjprox_service.cli.forecast import Forecast
     from hjprox_service.cli.probe import Probe, Trial
 
 # A longer output is shown by this many rows, spread over it. `--json` has them all.
 _MOST_ROWS = 40
-_WIDER = {
-    "samples": "samples: auto   fills the pool with each batch, to take fewer of them",
-    "starts": "starts: N       runs N searches side by side, to find other minima",
-    "draws": "draws: N        samples the posterior after the fit, in wide batches",
-}
 
 
 def check(
@@ -51,7 +46,7 @@ def check(
     """
     from hjprox.display.text import describe_plan
     from hjprox.planning.plan import make_plan
-    from hjprox_service.cli.forecast import forecast, width
+    from hjprox_service.cli.forecast import forecast
     from hjprox_service.cli.running import read_job
 
     job = read_job(file, {})
@@ -70,7 +65,6 @@ def check(
     estimate = (
         forecast(plan, options, costs, workers, fits=bool(trial)) if costs and usable else None
     )
-    use = width(job.problem, options, plan)
     if json:
         print_json(
             {
@@ -78,11 +72,10 @@ def check(
                 "black_boxes": [each.model_dump(mode="json") for each in probes],
                 "simulator": trial and trial.model_dump(mode="json"),
                 "forecast": estimate and estimate.model_dump(mode="json"),
-                "width": use and use.model_dump(mode="json"),
             }
         )
     else:
-        _print_findings(probes, trial, estimate, use if usable else None)
+        _print_findings(probes, trial, estimate)
     raise Exit(ExitCode.OK if usable else ExitCode.FAILED)
 
 
@@ -100,7 +93,7 @@ def _probe(
 
 
 def _print_findings(
-    probes: "list[Probe]", trial: "Trial | None", estimate: "Forecast | None", use: "Width | None"
+    probes: "list[Probe]", trial: "Trial | None", estimate: "Forecast | None"
 ) -> None:
     if trial:
         _print_trial(trial)
@@ -108,8 +101,6 @@ def _print_findings(
         say("\n" + _describe_probe(probe))
     if estimate:
         say("\n" + _describe_forecast(estimate))
-    if use:
-        say("\n" + _describe_width(use))
 
 
 def _print_trial(trial: "Trial") -> None:
@@ -157,13 +148,6 @@ def _print_comparison(comparison: "Comparison") -> None:
     print_table(["entry" if at is None else "at", "simulated", "measured", "residual"], rows)
     if len(rows) < measured.size:
         say(f"These are {len(rows)} of {measured.size:,}. --json gives them all.")
-
-
-def _describe_width(use: "Width") -> str:
-    lines = [f"It can keep {use.workers:,} worker{'s' * (use.workers > 1)} busy."]
-    if use.wider:
-        lines[0] += " These options would use more:"
-    return "\n".join([*lines, *(f"  {_WIDER[name]}" for name in use.wider)])
 
 
 def _describe_probe(probe: "Probe") -> str:

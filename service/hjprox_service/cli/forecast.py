@@ -1,13 +1,10 @@
-"""How long a run is likely to take, and how many workers it can use, from its plan."""
+"""How long a run is likely to take, from its plan and the cost of its evaluations."""
 
 import math
-from contextlib import suppress
 
 from pydantic import BaseModel
 
-from hjprox import Options, Plan, Problem, ProblemError
-from hjprox.planning.plan import make_plan
-from hjprox.problem import costly_parts
+from hjprox import Options, Plan
 
 # The batches that runs take to converge: about the range of the costly benchmarks.
 _TYPICAL_BATCHES = (20, 200)
@@ -24,40 +21,6 @@ class Forecast(BaseModel):
     """From a quick run to a slow one, within the budgets."""
     seconds: tuple[float, float]
     limited_by_budget: bool
-
-
-class Width(BaseModel):
-    workers: int
-    """The most that one batch keeps busy."""
-    wider: list[str]
-    """The options that would keep more busy."""
-
-
-def width(problem: Problem, options: Options, plan: Plan) -> Width | None:
-    """`None` for a problem that needs no workers."""
-    if not (workers := _calls(problem, plan)):
-        return None
-    wider = []
-    changes = {"samples": 4 * plan.evaluations_per_batch + 64, "starts": options.starts + 1}
-    for name, value in changes.items():
-        with suppress(ProblemError):
-            changed = options.model_copy(update={name: value, "max_evaluations": None})
-            if _calls(problem, make_plan(problem, changed)) > workers:
-                wider.append(name)
-    if problem.simulator and not options.draws:
-        wider.append("draws")
-    return Width(workers=workers, wider=wider)
-
-
-def _calls(problem: Problem, plan: Plan) -> int:
-    """A batched function gets about as many calls as points in each."""
-    parts = costly_parts(problem)
-    counts = ((parts[t.term], t.evaluations_per_batch) for t in plan.terms if t.term in parts)
-    return sum(
-        math.ceil(count / math.ceil(math.sqrt(count))) if part.batched else count
-        for part, count in counts
-        if count
-    )
 
 
 def forecast(
