@@ -80,3 +80,12 @@ def test_the_first_failures_and_the_best_outlast_many_runs_and_a_restart(tmp_pat
     assert len(list(tmp_path.rglob("*.zip"))) == 1 + 6
     restarted.finish(np.array([49.0]))
     assert "best" not in names()
+
+
+@pytest.mark.needs("awk")
+@pytest.mark.parametrize(("others", "best"), [([], [2, -1]), ([hj.L1(weight=0.2)], [1.9, -0.9])])
+def test_a_black_boxs_program_is_minimised_by_named_parameters(others, best):
+    script = '{ printf "value: %.17g\\n", 1 + ($1 - 2)^2 + ($2 + 1)^2 }'
+    box = hj.BlackBox(command=["awk", script, "in"], templates={"in": "{{ a }} {{ b }}"})
+    result = hj.solve(hj.Problem(parameters={"b": 1, "a": 1}, terms=[box, *others]), seed=0)
+    assert [result.parameters[name] for name in "ab"] == pytest.approx(best, abs=1e-2)
