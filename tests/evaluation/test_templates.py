@@ -161,6 +161,11 @@ def test_a_slip_is_refused_before_any_run(fields, complaint):
         pose(**fields)
 
 
+def test_a_placeholder_needs_named_parameters(call):
+    with pytest.raises(hj.BlackBoxError, match=r"templates\.in: line 1: .*name them"):
+        call(hj.BlackBox(command=["cat", "in"], templates={"in": "{{ x }}"}), [1])
+
+
 def test_json_cannot_name_a_file_to_read():
     with pytest.raises(ValidationError, match="Paths are read only from a job file"):
         hj.Simulator.model_validate({"command": ["cat"], "files": [__file__]})

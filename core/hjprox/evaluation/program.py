@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from hjprox.base.arrays import Array
 from hjprox.errors import BlackBoxError
@@ -20,7 +21,9 @@ from hjprox.evaluation.readouts import take
 from hjprox.evaluation.returned import CallFailed
 from hjprox.evaluation.scratch import PREFIX, Scratch
 from hjprox.evaluation.values import read_values
+from hjprox.terms.placeholders import Template
 from hjprox.terms.readout import STANDARD_OUTPUT, Readout
+from hjprox.terms.runnable import FieldPath
 from hjprox.terms.simulator import BARE_OUTPUT, Costly, Simulator
 
 # A process may be killed by something other than its point, so a death is believed only when
@@ -34,6 +37,14 @@ class _Killed(Exception):
     """By a signal that may have come from outside."""
 
 
+def _forms(box: Costly) -> dict[FieldPath, Template]:
+    try:
+        return box.forms()
+    except ValidationError as error:
+        (detail,) = error.errors()
+        raise BlackBoxError(f"{'.'.join(map(str, detail['loc']))}: {detail['msg']}") from None
+
+
 class Program:
     def __init__(
         self, box: Costly, params: dict[str, Any], objectives: Path | None, folder: Path
@@ -42,7 +53,7 @@ class Program:
         assert box.command is not None
         self._box, self._folder = box, folder
         self._homes = [home for home in (objectives, Path.cwd()) if home]
-        self._forms, self._params = box.forms(), params_json(params).encode()
+        self._forms, self._params = _forms(box), params_json(params).encode()
         self._shipped = {*(box.templates or ()), *(box.files or ())}
         self._command = [self._locate(box.command[0]), *box.command[1:]]
         self._readouts: dict[str, Readout] = {}

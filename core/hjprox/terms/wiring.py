@@ -26,7 +26,9 @@ def check_programs(
     parameters: Mapping[str, Range], simulator: Simulator | None, terms: Sequence[Term]
 ) -> None:
     used: set[str] = set()
-    parts = list(_parts(simulator, terms))
+    # The solver restates a problem with no names, and its black boxes keep their templates. So
+    # with no names those are checked when they load.
+    parts = list(_parts(simulator, terms if parameters else ()))
     for path, part, named in parts:
         try:
             found = _check_placeholders(part, _within_domain(parameters, part) if named else {})
