@@ -54,9 +54,12 @@ def test_linear_constraints():
     assert found.maxcv < 1e-4
 
 
-@pytest.mark.parametrize("constraint", [NonlinearConstraint(sum, 0, 1), {"type": "eq", "fun": sum}])
+@pytest.mark.parametrize(
+    "constraint",
+    [NonlinearConstraint(sum, 0, 1, keep_feasible=True), {"type": "odd", "fun": sum}, sum],
+)
 def test_other_constraints_are_refused_not_dropped(constraint):
-    with pytest.raises(ValueError, match="LinearConstraint"):
+    with pytest.raises(ValueError, match=r"(?i)constraint"):
         ours(constraints=constraint)
 
 

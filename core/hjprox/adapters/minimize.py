@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult
 
+from hjprox.adapters.nonlinear import is_nonlinear, simulated
 from hjprox.base.arrays import Array
 from hjprox.display.progress import ProgressBar
 from hjprox.evaluation.local import LocalEvaluator
@@ -53,22 +54,27 @@ def scipy_method(
 ) -> OptimizeResult:
     """Pass this as `method=` to `scipy.optimize.minimize`.
 
-    `fun` becomes a black box that is never evaluated outside `bounds`. Constraints must be
-    `LinearConstraint`s, and Hessians are not used. `options` takes SciPy's `maxiter`, `maxfev` and
-    `disp`, every option of `hjprox.solve`, and `terms`, `scale`, `noisy` and `evaluator`.
+    `fun` becomes a black box that is never evaluated outside `bounds`. With nonlinear constraints
+    it and they become one simulator. Hessians are not used. `options` takes SciPy's `maxiter`,
+    `maxfev` and `disp`, every option of `hjprox.solve`, and `terms`, `scale`, `noisy` and
+    `evaluator`.
     """
     domain = None if bounds is None else _as_box(bounds)
-    box = BlackBox(
-        lambda x: fun(x, *args),
-        gradient=None if jac is None else lambda x: jac(x, *args),
-        domain=domain,
-        noisy=noisy,
-    )
+    slope = None if jac is None else lambda x: jac(x, *args)
+    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    simulator, costly = None, list[Term]()
+    if nonlinear := [each for each in listed if is_nonlinear(each)]:
+        fields = {"domain": domain, "noisy": noisy}
+        simulator, costly = simulated(lambda x: fun(x, *args), slope, nonlinear, **fields)
+        constraints = [each for each in listed if not is_nonlinear(each)]
+    else:
+        costly = [BlackBox(lambda x: fun(x, *args), gradient=slope, domain=domain, noisy=noisy)]
     problem = Problem(
         shape=np.shape(x0),
         x0=x0,
         scale=scale,
-        terms=[box, *([domain] if domain else []), *_as_terms(constraints), *terms],
+        simulator=simulator,
+        terms=[*costly, *([domain] if domain else []), *_as_terms(constraints), *terms],
     )
     settings = Options(**{_SCIPY_NAMES.get(k, k): v for k, v in options.items() if v is not None})
     with ExitStack() as stack:
@@ -95,8 +101,8 @@ def _as_terms(constraints: Any) -> list[Box]:
         return []
     if not all(isinstance(constraint, LinearConstraint) for constraint in listed):
         raise ValueError(
-            "hjprox takes only constraints of the type LinearConstraint; give another convex set "
-            "as a term, such as options={'terms': [hjprox.L2Ball(radius=1)]}"
+            "hjprox takes a LinearConstraint, a NonlinearConstraint or a dict; give another convex "
+            "set as a term, such as options={'terms': [hjprox.L2Ball(radius=1)]}"
         )
     return [Box(operator=each.A, lower=each.lb, upper=each.ub) for each in listed]
 

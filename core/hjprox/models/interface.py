@@ -163,6 +163,10 @@ class Model(ABC, Generic[State, Trial]):
         """The state without the model's own verdict, claim or count of idle iterations."""
         return state
 
+    def jacobian(self, state: State) -> Array | None:
+        """Of the residuals at the best point, if the model has one."""
+        return None
+
     def warnings(self, state: State, slight: float) -> list[str]:
         """`slight` is the least error in the objective's values that is worth a word."""
         return []

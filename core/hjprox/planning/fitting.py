@@ -27,6 +27,7 @@ MOST_ENTRIES = 50_000_000
 """Of the Jacobian: outputs times unknowns. It then takes 400 MB, and a run about ten times that."""
 # The model's minimum takes dense factorisations, whose cost grows as the cube of this.
 _MOST_UNKNOWNS = 2000
+_ALGORITHM = "multipliers"
 LINE_POINTS = 4
 """A line on which noise is measured has these and its centre: two more than fix a parabola."""
 
@@ -119,13 +120,9 @@ def make_fit_setup(problem: Problem, options: Options) -> FitSetup:
     if len(sets) > 1 and not contradictory:
         start, contradictory = approach(sets, start, scale)
     start = start if contradictory else np.clip(start, lower, upper)
-    layout = Layout(_algorithm(options), [], "")
+    layout = Layout(_ALGORITHM, [], "")
     own = problem, unknowns, _parts(problem), positive
     return FitSetup(options, layout, pieces, {}, start, scale, contradictory, *own)
-
-
-def _algorithm(options: Options) -> str:
-    return "multipliers" if options.algorithm == "auto" else options.algorithm
 
 
 def _refuse_misfits(problem: Problem, options: Options, free: int) -> None:
@@ -136,6 +133,8 @@ def _refuse_misfits(problem: Problem, options: Options, free: int) -> None:
         if getattr(options, name) is not None:
             message = f"{name} has no meaning for a model of outputs, which sets its own"
             raise ProblemError(message, ("options", name))
+    if options.draws and not problem.simulator:
+        raise ProblemError("draws need a simulator", ("options", "draws"))
     rows = 0
     for index, term in enumerate(problem.terms):
         if isinstance(term, KnownTerm) and term.prox == "hj":
@@ -185,7 +184,7 @@ def describe_fit(problem: Problem, options: Options) -> Plan:
         "keep up to date. Splitting minimises that model beside the other terms."
     )
     return Plan(
-        algorithm=_algorithm(options),
+        algorithm=_ALGORITHM,
         estimator=options.estimator,
         terms=terms,
         evaluations_per_batch=batch,

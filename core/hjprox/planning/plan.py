@@ -80,6 +80,11 @@ def prepare(problem: Problem, options: Options) -> tuple[Plan, Setup, Restated]:
 
 
 def _describe_restated(problem: Problem, restated: Restated, layout: Layout) -> Plan:
+    if restated.options.draws:
+        advice = "wrap the function in hj.Simulator, and read its value with hj.Linear"
+        raise ProblemError(f"draws need a simulator: {advice}", ("options", "draws"))
+    if restated.options.starts > 1 and restated.options.estimator != "adaptive":
+        raise ProblemError("starts needs the estimator 'adaptive'", ("options", "starts"))
     plan = describe(restated.problem, restated.options, layout)
     own = [term for term in plan.terms if term.term < len(problem.terms)]
     return with_workers(plan.model_copy(update={"terms": own}), problem, restated.options)

@@ -6,6 +6,7 @@ at one and has the size one. The rest are their own coordinates.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -104,6 +105,10 @@ class Unknowns:
 
     def bounds(self) -> tuple[Array, Array]:
         """Of the coordinates."""
+        return self._bounds
+
+    @cached_property
+    def _bounds(self) -> tuple[Array, Array]:
         return self.to_z(self.lower), self.to_z(self.upper)
 
     def name(self, index: int) -> str:

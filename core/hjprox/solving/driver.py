@@ -110,6 +110,10 @@ class Run:
         best = self._state.stopping.best
         return None if best is None else self._restated.to_x(best.x)
 
+    def jacobian(self) -> Array | None:
+        """For a fit: that of the residuals at the best point, by the free unknowns' coordinates."""
+        return self._method.jacobian(self._memory)
+
     def reopen(self) -> None:
         """Forget why the run ended, so that it tests again, perhaps under another tolerance."""
         state = self._state
@@ -229,11 +233,13 @@ class Run:
             )
         with limit_threads(1):
             x, fields = self._restated.to_x(point.x), self._method.report(self._memory, point)
-        if (uncertainty := fields.get("uncertainty")) and uncertainty.undetermined:
-            named = "; ".join(uncertainty.undetermined)
-            warnings.append(
-                f"The measurements don't fix these, so other answers fit as well: {named}"
+        warnings += fields.pop("warnings", [])
+        fields["minima"] = [
+            found.model_copy(
+                update={"x": self._restated.to_x(found.x).reshape(self._problem.shape)}
             )
+            for found in fields.get("minima", [])
+        ]
         return Result(
             x=x.reshape(self._problem.shape),
             fun=point.objective,
@@ -255,5 +261,5 @@ class Run:
             seed=state.seed,
             precision=ending.precision if ending.status == Status.CONVERGED else np.nan,
             **fields,
-            **named_fields(self._problem, x, uncertainty),
+            **named_fields(self._problem, x, fields.get("uncertainty")),
         )

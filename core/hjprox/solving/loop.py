@@ -65,6 +65,9 @@ class ModelMethod(Method[State]):
             point = best
         return min(best, point, key=lambda p: p.rank(self.setup.options.tolerance)), 0.0
 
+    def jacobian(self, state: State) -> Array | None:
+        return self.model.jacobian(state)
+
     def warnings(self, state: State, slight: float) -> list[str]:
         return self.model.warnings(state, slight)
 

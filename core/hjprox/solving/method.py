@@ -84,6 +84,9 @@ class Method(ABC, Generic[State]):
         mean = objective(self.setup.pieces, best.x) + float(values.mean())
         return replace(best, objective=mean), error
 
+    def jacobian(self, state: State) -> Array | None:
+        return None
+
     def warnings(self, state: State, slight: float) -> list[str]:
         """`slight` is the least error in the objective's values that is worth a word."""
         return []

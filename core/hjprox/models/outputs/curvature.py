@@ -45,7 +45,7 @@ class History:
     """What the residuals held there, beyond what `J` and the secants foretold."""
 
     def with_secant(self, step: Array, change: Array) -> "History":
-        if not step.any():
+        if not step.any() or 0:
             return self
         room = min(
             int(_PER_UNKNOWN * len(step)), _MOST_SECANTS, max(1, _MOST_NUMBERS // change.size)

@@ -10,14 +10,21 @@ from hjprox.models.outputs import noise, probing
 from hjprox.models.outputs.local import Linearisation, Local
 from hjprox.models.outputs.observing import Observed
 from hjprox.models.outputs.probing import Probes
-from hjprox.models.outputs.state import CHECK, LONE, BatchPlan
-from hjprox.models.outputs.stencil import STEP_SHARE, Design, inside, regress
+from hjprox.models.outputs.state import CHECK, FULL, BatchPlan
+from hjprox.models.outputs.stencil import STEP_SHARE, Design, inside, jittered, regress
 from hjprox.sampling.rounds import Sampling
+from hjprox.splitting.ball import singular_axes
 
 Rows = NDArray[np.intp]
 
 # A line for the noise is this share of the stencil, so that its cubic term is 3e-5 of theirs.
 _LINE_SHARE = 0.03
+# Where noise is not measured, a check's moves are no shorter. Their bias then costs a gap of 1e-10.
+_CHECK_WIDTH = 1e-5
+# A neighbour lies this share of the step away, which is about the length of the next step.
+_NEIGHBOUR = 0.2
+# A plateau doesn't begin within this share of a size.
+_SHORT = 1e-3
 # Moves that fail are tried again this many times, each time reversed and shorter.
 _RETRIES = 3
 _SHORTER = 0.3
@@ -29,13 +36,13 @@ class Site:
 
     z: Array
     moves: Array
-    decrease: float
-    """What the model predicts there."""
 
 
 @dataclass(frozen=True)
 class Batch:
     sites: list[Site]
+    decrease: float
+    """What the model predicts at the first."""
     line: Array
     """The move along which noise is measured from the first site, if it is."""
     probes: Probes | None = None
@@ -59,29 +66,53 @@ class Trial:
     contradicted: bool = False
     """The user's derivatives disagree with the values on the line."""
 
+    @property
+    def length(self) -> float:
+        return float(np.linalg.norm(self.step / self.local.size))
+
+
+def _stencil(local: Local, plan: BatchPlan, z: Array, rng: np.random.Generator) -> Array:
+    """The moves around a site. Under random noise, spare room goes to repeats of them and of it."""
+    if not plan.stencil or local.frame.derived.all():
+        return np.empty((0, len(z)))
+    design = Design(local, (z - local.centre.z) / local.size)
+    repeats = local.sites // 3 if local.is_random else 0
+    mirrored = plan.mirrored or bool(repeats)
+    least = design.step_widths() if plan.kind != CHECK else _CHECK_WIDTH * (not plan.listen)
+    widths = np.maximum(design.clear_widths(mirrored), least)
+    moves = [design.moves(widths, mirrored, rng) for _ in range(max(repeats, 1))]
+    moves.append(np.zeros((repeats * len(z), len(z))))
+    return np.asarray(np.vstack(moves) * local.size)
+
+
+def _line(local: Local, d: Array, rng: np.random.Generator) -> Array:
+    if local.frame.derived.all():
+        across = STEP_SHARE**2 * rng.standard_normal(len(d))
+    else:
+        design = Design(local, d)
+        widths = np.maximum(design.clear_widths(False), design.step_widths())
+        across = rng.choice([-1.0, 1.0], len(d)) * np.maximum(widths, _CHECK_WIDTH) @ design.axes
+    line = np.sign(across) * np.maximum(_LINE_SHARE * np.abs(across), 8 * local.resolution)
+    return np.asarray(inside(line[None], *(side - d for side in local.limits))[0] * local.size)
+
+
+def _neighbours(local: Local, d: Array, count: int, rng: np.random.Generator) -> Array:
+    """Sites around the candidate, whose Jacobians give its curvature along the weakest axes."""
+    axes = singular_axes(local.jacobian)[1][::-1][:count]
+    moves = jittered(np.full(len(axes), _NEIGHBOUR * np.linalg.norm(d)), rng)[:, None] * axes
+    moves = inside(moves, *(side - d for side in local.limits))
+    return probing.within_sets(local, local.centre.z + (d + moves) * local.size)
+
 
 def lay_out(local: Local, plan: BatchPlan, rng: np.random.Generator) -> Batch:
-    d = (plan.candidate - local.centre.z) / local.size
-    none = np.empty((0, len(d)))
-    differenced = not local.frame.derived.all()
-    if plan.kind == LONE or not (differenced or plan.listen):
-        return Batch([Site(plan.candidate, none, plan.decrease)], np.empty(0))
-    if differenced:
-        design = Design(local, d)
-        clear, usual = design.clear_widths(plan.mirrored), design.step_widths()
-        widths = clear if plan.kind == CHECK else np.maximum(clear, usual)
-        moves = design.moves(widths, plan.mirrored, rng)
-        across = rng.choice([-1.0, 1.0], len(d)) * np.maximum(clear, usual) @ design.axes
-    else:
-        moves, across = none, STEP_SHARE**2 * rng.standard_normal(len(d))
-    line = np.empty(0)
-    if plan.listen:
-        line = np.sign(across) * np.maximum(_LINE_SHARE * np.abs(across), 8 * local.resolution)
-        line = inside(line[None], *(side - d for side in local.limits))[0] * local.size
-    return Batch([Site(plan.candidate, moves * local.size, plan.decrease)], line)
+    d, places = (plan.candidate - local.centre.z) / local.size, [plan.candidate, *plan.others]
+    if plan.kind == FULL and d.any() and local.sites > len(places) and not local.is_random:
+        places += list(_neighbours(local, d, local.sites - len(places), rng))
+    sites = [Site(z, _stencil(local, plan, z, rng)) for z in places]
+    return Batch(sites, plan.decrease, _line(local, d, rng) if plan.listen else np.empty(0))
 
 
-def evaluate(local: Local, batch: Batch, bend: float) -> Sampling[Trial]:
+def evaluate(local: Local, batch: Batch) -> Sampling[Trial]:
     """One wait, and more only for moves of the best site's stencil that fail."""
     sites, first = batch.sites, batch.sites[0].z
     line = (
@@ -97,9 +128,9 @@ def evaluate(local: Local, batch: Batch, bend: float) -> Sampling[Trial]:
 
     working = [row for row in range(len(sites)) if seen.works[row]]
     if not working:
-        return Trial(local, None, first - local.centre.z, sites[0].decrease, [])
+        return Trial(local, None, first - local.centre.z, batch.decrease, [])
     best = min(working, key=lambda row: local.merit(seen.x[row], seen.residuals[row]))
-    points = {row: _measure(local, seen, row, stencils[row], bend) for row in working}
+    points = {row: _measure(local, seen, row, stencils[row]) for row in working}
     point, contradicted = points.pop(best), False
     if local.merit(point.x, point.residuals) <= local.level + 3 * local.blur:
         failed = seen.z[stencils[best][~seen.works[stencils[best]]]] - point.z
@@ -108,18 +139,20 @@ def evaluate(local: Local, batch: Batch, bend: float) -> Sampling[Trial]:
             rounding = noise.rounding(local.frame, point.values, seen.values[near])
             local = replace(local, noise=replace(local.noise, rounding=rounding))
     if seen.works[0] and seen.works[on_line].sum() == len(noise.LINE):
-        local, contradicted = _listen(local, seen, on_line, bend)
-    probed = [_carried(local, seen, row, 0.0) if seen.works[row] else None for row in at_probes]
+        local, contradicted = _listen(local, seen, on_line)
+    probed = [_carried(local, seen, row, False) if seen.works[row] else None for row in at_probes]
     step, others = point.z - local.centre.z, list(points.values())
-    decrease = sites[best].decrease
+    d = step / local.size
+    decrease = local.level - local.modelled(d, local.predict(d)[0]) if best else batch.decrease
+    decrease = max(decrease, batch.decrease / 10)
     return Trial(local, point, step, decrease, others, batch.probes, probed, contradicted)
 
 
-def _carried(local: Local, seen: Observed, row: int, bend: float) -> Linearisation:
+def _carried(local: Local, seen: Observed, row: int, bent: bool = True) -> Linearisation:
     """A point of the batch, with the Jacobian that the model foretells, or that the user gives."""
     centre, jacobian = local.centre, local.centre.jacobian
-    if bend:
-        jacobian = local.predict((seen.z[row] - centre.z) / local.size, bend)[1] / local.size
+    if bent:
+        jacobian = local.predict((seen.z[row] - centre.z) / local.size)[1] / local.size
     age, derived = centre.age + 1, local.frame.derived
     if row in seen.jacobians:
         jacobian = np.where(derived[:, None], seen.jacobians[row], jacobian)
@@ -128,12 +161,22 @@ def _carried(local: Local, seen: Observed, row: int, bend: float) -> Linearisati
     return Linearisation(*place, jacobian, centre.moves, age)
 
 
-def _measure(local: Local, seen: Observed, row: int, stencil: Rows, bend: float) -> Linearisation:
-    point = _carried(local, seen, row, bend)
+def _measure(local: Local, seen: Observed, row: int, stencil: Rows) -> Linearisation:
+    point = _carried(local, seen, row)
     if not len(stencil):
         return point
     usable = stencil[seen.works[stencil]]
-    return _regress(local, point, seen.z[usable] - point.z, seen.residuals[usable])
+    if (again := usable[np.all(seen.z[usable] == point.z, axis=1)]).size and local.is_random:
+        mean = np.mean([point.residuals, *seen.residuals[again]], axis=0)
+        point = replace(point, residuals=np.where(local.frame.derived, point.residuals, mean))
+    # A short move that changed nothing, where a change was due, fell between two lines of a grid.
+    moves, rows = seen.z[usable] - point.z, ~local.frame.derived
+    for place in np.flatnonzero(
+        np.all((seen.residuals[usable] == point.residuals) | ~rows, axis=1)
+    ):
+        due = np.any(np.abs(point.jacobian @ moves[place])[rows] > 10 * local.errors[rows])
+        moves[place] *= not (due and np.linalg.norm(moves[place] / local.size) < _SHORT)
+    return _regress(local, point, moves, seen.residuals[usable])
 
 
 def _regress(local: Local, point: Linearisation, moves: Array, residuals: Array) -> Linearisation:
@@ -161,15 +204,14 @@ def _complete(local: Local, point: Linearisation, failed: Array) -> Sampling[Lin
     return point
 
 
-def _listen(local: Local, seen: Observed, rows: Rows, bend: float) -> tuple[Local, bool]:
+def _listen(local: Local, seen: Observed, rows: Rows) -> tuple[Local, bool]:
     """Take in the noise on the line, and test the user's derivatives against its slope."""
     moves, changes = seen.z[rows] - seen.z[0], seen.residuals[rows] - seen.residuals[0]
-    jacobian = _carried(local, seen, 0, bend).jacobian
+    jacobian = _carried(local, seen, 0).jacobian
     expected = jacobian @ moves[-1]
     # Points that a format has rounded lie beside the line, by a change that the model knows.
     changes -= (moves - noise.LINE[:, None] * moves[-1]) @ jacobian.T
-    # A slope that the stencil's own curvature may have made is no sign of a grid.
-    errors = noise.scatter(noise.LINE, changes, expected * bool(not changes.any()))
+    errors = noise.scatter(noise.LINE, changes, expected)
     level = float(np.linalg.norm(local.frame.magnitudes(seen.values[0])))
     repeat = local.costly(seen.residuals[rows[0]]) - local.costly(seen.residuals[0])
     tolerance = local.observer.setup.options.tolerance

@@ -21,7 +21,7 @@ from hjprox.terms.sets import Box
 
 # No unknown counts as larger than this many times the change that would double the outputs. So
 # one that is large only by its offset, as a date is, gets the size of what matters in it.
-_MOST_NATURAL = 30
+_MOST_NATURAL = 100
 # A positive unknown that moves in its own units falls to no less than this share in one step.
 _LEAST_SHARE = 0.1
 
@@ -55,6 +55,16 @@ class Local:
     prices: Array
     """What a unit of violation costs, for each residual."""
 
+    @property
+    def is_random(self) -> bool:
+        return self.observer.setup.declared_noisy or self.noise.random
+
+    @property
+    def sites(self) -> int:
+        """How many points, each with its stencil, a batch has room for."""
+        each = 1 if self.frame.derived.all() else len(self.centre.z) + 1
+        return max(1, (self.observer.setup.options.batch or 0) // each)
+
     @cached_property
     def magnitudes(self) -> Array:
         return self.frame.magnitudes(self.centre.values)
@@ -70,7 +80,7 @@ class Local:
                 reference = max(self.reference, float(np.linalg.norm(self.magnitudes)))
                 slopes = np.linalg.norm(self.centre.jacobian, axis=0)
                 np.divide(reference, slopes, natural, where=reference * slopes > 0)
-            size = np.maximum(np.abs(z), np.minimum(size, 1 * natural))
+            size = np.maximum(np.abs(z), np.minimum(size, 10 * natural))
             size = np.minimum(np.where(setup.unknowns.logged, 2, size), _MOST_NATURAL * natural)
         return np.minimum(np.where(setup.positive, z, size), upper - lower)
 
@@ -170,10 +180,15 @@ class Local:
         return float(np.linalg.norm(np.concatenate(slopes) * errors)), max(even, 0.0)
 
     @cached_property
+    def blurs(self) -> tuple[float, float]:
+        odd, even = self._blur(self.errors)
+        grid = self._blur(np.abs(self.jacobian) @ self.resolution)[1]
+        return odd, even + grid + 2 * EPSILON * abs(self.level)
+
+    @property
     def blur(self) -> float:
         """The error in the merit. A smaller change can't be told from none."""
-        grid = self._blur(np.abs(self.jacobian) @ self.resolution)[1]
-        return sum(self._blur(self.errors)) + grid + 2 * EPSILON * abs(self.level)
+        return sum(self.blurs)
 
     def point(self, x: Array, residuals: Array) -> Point:
         setup = self.observer.setup

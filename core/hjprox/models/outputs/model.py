@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 
 from hjprox.base.arrays import Array
-from hjprox.models.interface import Findings, Model, NoUsablePoint, Summary, Turn
-from hjprox.models.outputs import drawing, opening, probing, updating
+from hjprox.models.interface import Findings, Model, NoUsablePoint, Summary, Turn, Verdict
+from hjprox.models.outputs import drawing, opening, posterior, probing, updating
 from hjprox.models.outputs.deciding import decide
 from hjprox.models.outputs.drawing import Trial
 from hjprox.models.outputs.observing import Observer
-from hjprox.models.outputs.reporting import cautions, report
-from hjprox.models.outputs.state import CHECK, Evidence, Output, OutputState, Trust
+from hjprox.models.outputs.reporting import report
+from hjprox.models.outputs.state import CHECK, Evidence, Output, OutputState, Posterior, Trust
+from hjprox.models.outputs.trust import ALLOWANCE, blurred, gain
 from hjprox.models.outputs.verdicts import scale_of
 from hjprox.planning.fitting import FitSetup
+from hjprox.result import Status
 from hjprox.sampling.rounds import Sampling
 from hjprox.splitting.evidence import Point
 
@@ -22,7 +24,7 @@ from hjprox.splitting.evidence import Point
 _SEARCH_ROUNDS = 3
 
 
-class OutputModel(Model[OutputState, Trial]):
+class OutputModel(Model[OutputState, Trial | Posterior]):
     state_type = OutputState
     patience = 0
 
@@ -60,36 +62,55 @@ class OutputModel(Model[OutputState, Trial]):
         )
         return state, Findings(first=first)
 
-    def draw(self, state: OutputState, turn: Turn) -> Sampling[Trial]:
-        local, plan = state.local(self.observer), state.plan
-        batch = drawing.lay_out(local, plan, turn.rng)
+    def draw(self, state: OutputState, turn: Turn) -> Sampling[Trial | Posterior]:
+        local, plan, probes = state.local(self.observer), state.plan, None
+        if state.posterior:
+            return posterior.advance(local, state.posterior, turn.rng)
         if plan.kind == CHECK:
             scale, d = scale_of(local, state.evidence.first), plan.candidate - local.centre.z
-            threshold = max(scale.goal, updating.ALLOWANCE * local.blur)
+            threshold = max(scale.goal, ALLOWANCE * local.blur)
             around = local, d / local.size, state.trust.multipliers
-            batch = replace(batch, probes=probing.place(*around, scale.unit, threshold, turn.rng))
-        return drawing.evaluate(local, batch, state.trust.bend)
+            probes = probing.place(*around, scale.unit, threshold, turn.rng)
+            # Only against the measured noise can an axis be called flat.
+            plan = replace(plan, listen=True, stencil=True) if len(probes.axes) else plan
+        batch = drawing.lay_out(local, plan, turn.rng)
+        return drawing.evaluate(local, replace(batch, probes=probes))
 
     def _goal(self, state: OutputState, trial: Trial) -> float:
         """A check's point is taken even if it is worse by this, so that its probes count."""
         return scale_of(trial.local, state.evidence.first).goal if state.plan.kind == CHECK else 0.0
 
-    def accepts(self, state: OutputState, trial: Trial) -> bool:
-        if trial.point is not None and not trial.step.any():
+    def accepts(self, state: OutputState, trial: Trial | Posterior) -> bool:
+        if isinstance(trial, Posterior) or (trial.point is not None and not trial.step.any()):
             return True
-        return updating.gain(trial) > -updating.blurred(trial, self._goal(state, trial))
+        return gain(trial) > -blurred(trial, self._goal(state, trial))
 
     def update(
-        self, state: OutputState, trial: Trial, accepted: bool, turn: Turn
+        self, state: OutputState, trial: Trial | Posterior, accepted: bool, turn: Turn
     ) -> tuple[OutputState, Findings]:
+        if isinstance(trial, Posterior):
+            worth = trial.population.worth
+            found = Findings(delta=trial.temperature, effective_samples=worth)
+            return replace(state, posterior=trial), found
         state = updating.update(state, trial, accepted, self._goal(state, trial))
         return state, Findings(noise=trial.local.blur, refuted=not accepted)
+
+    def _decide(self, state: OutputState, accepted: bool) -> tuple[OutputState, Verdict, float]:
+        """With `draws`, a fit that has converged goes on until they are made."""
+        gap = 0.0
+        if (drawn := state.posterior) is None:
+            state, verdict, gap = decide(state.local(self.observer), state, accepted)
+            if not (self.setup.options.draws and verdict.status == Status.CONVERGED):
+                return state, verdict, gap
+            drawn = posterior.begin(state.local(self.observer), verdict.message, verdict.precision)
+        status = Status.CONVERGED if drawn.finished else Status.RUNNING
+        return replace(state, posterior=drawn), Verdict(status, drawn.message, drawn.precision), gap
 
     def solve(
         self, state: OutputState, findings: Findings, turn: Turn
     ) -> tuple[OutputState, Summary]:
-        state, verdict, gap = decide(state.local(self.observer), state, not findings.refuted)
-        local = state.local(self.observer)
+        state, verdict, gap = self._decide(state, not findings.refuted)
+        local = state.best().local(self.observer)
         point = local.point(local.centre.x, local.centre.residuals)
         heading = self.observer.unknowns.to_x(state.plan.candidate)
         reach, random = np.abs(heading - point.x), self.is_random(state)
@@ -110,10 +131,12 @@ class OutputModel(Model[OutputState, Trial]):
         return None
 
     def reopened(self, state: OutputState) -> OutputState:
-        return replace(state, evidence=replace(state.evidence, strikes=0, converged=False))
+        evidence = replace(state.evidence, strikes=0, idle=0, converged=False)
+        return replace(state, evidence=evidence, posterior=None)
 
-    def warnings(self, state: OutputState, slight: float) -> list[str]:
-        return cautions(state.local(self.observer), state) if state.centre else []
+    def jacobian(self, state: OutputState) -> Array | None:
+        centre = state.best().centre
+        return centre.jacobian if centre else None
 
     def report(self, state: OutputState, point: Point) -> dict[str, Any]:
-        return report(state.local(self.observer), state) if state.centre else {}
+        return report(state.best().local(self.observer), state) if state.centre else {}

@@ -22,6 +22,7 @@ LINE = np.array([0.0, 0.29, 0.62, 1.0])
 _MOST_DIGITS = 12
 # A grid shows in this many values, and more would only take time.
 _ENOUGH_VALUES = 200
+_COARSER = 3.0
 # Two measurements within this factor are taken to be of the same noise, and are pooled.
 _SAME_NOISE = 10.0
 
@@ -94,10 +95,10 @@ def scatter(places: Array, changes: Array, expected: Array) -> Array:
     """Each residual's noise, from its changes at these places along a line from the centre.
 
     A residual that stayed exactly as it was, where the slope `expected` should have moved it,
-    lies on a grid at least that coarse.
+    lies on a grid that is likely some times coarser.
     """
     powers = np.vander(np.r_[0.0, places], 3)
     rows = np.vstack([np.zeros(changes.shape[1]), changes])
     left = rows - powers @ (np.linalg.pinv(powers) @ rows)
     errors = np.sqrt(np.sum(left**2, axis=0) / max(len(places) - 2, 1))
-    return np.where(changes.any(axis=0), errors, np.abs(expected))
+    return np.where(changes.any(axis=0), errors, _COARSER * np.abs(expected))

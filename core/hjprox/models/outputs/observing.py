@@ -39,6 +39,7 @@ class Observed:
 class Observer:
     def __init__(self, setup: FitSetup) -> None:
         self.setup, self.unknowns = setup, setup.unknowns
+        self.latest: object = None
         self._frames: dict[OutputShapes, Frame] = {}
         self.terms = {
             index: BoundTerm.of(part, setup.problem.shape)

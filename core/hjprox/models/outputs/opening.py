@@ -26,6 +26,8 @@ _TOO_MUCH = 0.3
 _SHORTER, _LONGER = 1e-2, 18.0
 # Enough to come down from a size of one to one of 1e-15.
 _MOST_ROUNDS = 8
+# An unknown is feeble if its natural size is this many of its own. Beyond the second, it is idle.
+_FEEBLE, _MOST_FEEBLE = 1e4, 1e13
 _SEARCH_POINTS = 8
 
 
@@ -79,11 +81,32 @@ def begin(observer: Observer, z: Array, rng: np.random.Generator) -> Sampling[Lo
         rounding = noise.rounding(frame, centre.values, seen.values[1:])
         centre = yield from _settle(observer, frame, centre, seen, sizes, limits)
     if frame.fitted and setup.problem.scale is None:
-        slopes = np.linalg.norm(centre.jacobian, axis=0)
-        unstated = (z == 0) & ~observer.unknowns.logged & (slopes * reference > 0)
-        sizes = np.where(unstated, reference / np.where(unstated, slopes, 1.0), sizes)
+        sizes = yield from _natural_sizes(observer, frame, centre, sizes, reference)
     zeros = np.zeros(frame.size)
     return Local(observer, frame, centre, sizes, reference, History(), noise.Noise(rounding), zeros)
+
+
+def _natural_sizes(
+    observer: Observer, frame: Frame, centre: Linearisation, sizes: Array, reference: float
+) -> Sampling[Array]:
+    """An unknown's natural size is the change that would make up the measurements.
+
+    One that starts at zero takes it. If it is far above the start, it is tested with a long move:
+    an unknown that is still linear there was merely started too small.
+    """
+    unknowns, z, slopes = observer.unknowns, centre.z, np.linalg.norm(centre.jacobian, axis=0)
+    known = ~unknowns.logged & (slopes * sizes > reference / _MOST_FEEBLE) & (reference > 0)
+    natural = np.where(known, reference / np.where(known, slopes, 1.0), sizes)
+    sizes = np.where((z == 0) & (natural <= _FEEBLE * sizes), natural, sizes)
+    if (feeble := np.flatnonzero(natural > _FEEBLE * sizes)).size:
+        moves = np.diag(_FIRST_WIDTH * natural * np.where(z < 0, -1, 1))[feeble]
+        moves = inside(moves, *(side - z for side in unknowns.bounds()))
+        seen = yield from observer.observe(frame, z + moves)
+        expected = (seen.z - z) @ centre.jacobian.T
+        misses = np.linalg.norm(seen.residuals - centre.residuals - expected, axis=1)
+        linear = seen.works & (misses < _TOO_MUCH * np.linalg.norm(expected, axis=1))
+        sizes[feeble[linear]] = natural[feeble[linear]]
+    return sizes
 
 
 def _settle(

@@ -17,7 +17,8 @@ from hjprox.models.outputs.stencil import inside
 from hjprox.splitting import evidence
 from hjprox.splitting.ball import singular_axes
 
-_MOST_AXES = 4
+# This many of the weakest axes are looked at, and of those that aren't flat this many probed.
+_MOST_AXES, _MOST_WEAK = 4, 2
 _RISE = 1e-2
 # An axis is flat if a whole size changes the model by no more than this many thresholds.
 _FLAT = 10.0
@@ -62,6 +63,8 @@ def place(
         move = inside(rng.choice([-1.0, 1.0]) * axis[None], lower, upper)[0]
         if abs(_rise(local, d, move) - level) + bend / 2 <= _FLAT * threshold:
             flat.append(axis)
+            continue
+        if len(weak) > _MOST_WEAK:
             continue
         wanted, share = max(_RISE * unit, _FLAT * threshold), 0.5
         while share > 1e-12 and _rise(local, d, share * move) - level + bend * share**2 > wanted:

@@ -1,6 +1,7 @@
 """What a fit carries from one iteration to the next."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
+from typing import cast
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from hjprox.models.outputs.curvature import History
 from hjprox.models.outputs.local import Linearisation, Local
 from hjprox.models.outputs.noise import Noise
 from hjprox.models.outputs.observing import Observer
+from hjprox.sampling.population import Population
 
 LONE, FULL, CHECK = "lone", "full", "check"
 """The kinds of batch: the trial point alone, with its stencil, or with a claim's probes too."""
@@ -27,7 +29,7 @@ class Output:
     shape: list[int]
 
 
-@stored("kind", "candidate", "decrease", "listen", "mirrored")
+@stored("kind", "candidate", "decrease", "listen", "mirrored", "stencil", "others")
 @dataclass(frozen=True)
 class BatchPlan:
     """The next batch."""
@@ -40,24 +42,29 @@ class BatchPlan:
     listen: bool = False
     """It also measures the noise."""
     mirrored: bool = False
+    stencil: bool = True
+    others: Array = field(default_factory=_empty)
+    """Further candidates of a wide batch, one a row."""
 
 
-@stored("radius", "bend", "multipliers", "prices", "rejections", "lone")
+@stored("radius", "multipliers", "prices", "rejections", "lone", "rest", "pause")
 @dataclass(frozen=True)
 class Trust:
     radius: float = 1.0
     """A move of one changes an unknown by its own size."""
-    bend: float = 1.0
-    """The share of the curvature that the latest step bore out."""
     multipliers: Array = field(default_factory=_empty)
     prices: Array = field(default_factory=_empty)
     rejections: int = 0
     """Null steps since the noise was last measured."""
     lone: int = 0
     """Trial points in a row that had no stencil."""
+    rest: int = 0
+    """Stencils to go before the next lone point."""
+    pause: int = 0
+    """The latest such rest. It doubles while steps on a carried Jacobian keep failing."""
 
 
-@stored("first", "checked", "objection", "strikes", "level", "gap", "converged")
+@stored("first", "checked", "objection", "strikes", "level", "gap", "converged", "idle", "lowest")
 @dataclass(frozen=True)
 class Evidence:
     first: float = np.nan
@@ -73,9 +80,48 @@ class Evidence:
     gap: float = np.inf
     """What the latest model with a fresh Jacobian had left to gain."""
     converged: bool = False
+    idle: int = 0
+    """Iterations since the merit last fell by more than its error."""
+    lowest: float = np.inf
+    """The merit then."""
+
+
+@stored("centre", "measured", "history", "radius", "length", "decrease", "steps")
+@dataclass(frozen=True)
+class Retreat:
+    """The best centre, while the run goes on from a worse one that promises more."""
+
+    centre: Linearisation
+    measured: Linearisation | None
+    history: History
+    radius: float
+    """What the null step made of the radius."""
+    length: float
+    decrease: float
+    """That step's length, and what it was to gain."""
+    steps: int = 1
+    """Centres since."""
+
+
+@stored("population", "root", "temperature", "message", "precision", "bands", "finished")
+@dataclass(frozen=True)
+class Posterior:
+    """The draws so far, after the fit has converged."""
+
+    population: Population
+    root: Array
+    """Takes a point of the population to a move in `z`."""
+    temperature: float
+    message: str
+    """With `precision`, the fit's verdict, which waits for the draws."""
+    precision: float
+    bands: Array | None = None
+    finished: bool = False
 
 
 @stored(
+    "posterior",
+    "retreat",
     "outputs",
     "centre",
     "measured",
@@ -106,12 +152,29 @@ class OutputState:
     """Starts that gave nothing usable."""
     origin: Array | None = None
     """Where this search began, in `z`."""
+    retreat: Retreat | None = None
+    posterior: Posterior | None = None
+
+    def best(self) -> "OutputState":
+        """The state at the best centre."""
+        if (back := self.retreat) is None:
+            return self
+        trust = replace(self.trust, radius=back.radius)
+        kept = replace(self, centre=back.centre, measured=back.measured, history=back.history)
+        return replace(kept, trust=trust, retreat=None)
 
     @property
     def shapes(self) -> OutputShapes:
         return tuple((output.name, tuple(output.shape)) for output in self.outputs)
 
     def local(self, observer: Observer) -> Local:
+        """The model at the centre. The latest is kept, with all that it has worked out."""
         assert self.centre is not None
         start = observer, observer.frame(self.shapes), self.centre, self.typical, self.reference
-        return Local(*start, self.history, self.noise, self.trust.prices)
+        local = Local(*start, self.history, self.noise, self.trust.prices)
+        last = observer.latest
+        if not (
+            last and all(getattr(last, f.name) is getattr(local, f.name) for f in fields(local))
+        ):
+            observer.latest = local
+        return cast(Local, observer.latest)

@@ -28,6 +28,8 @@ STEP_SHARE = 1e-2
 _WIDEST = 0.03, 0.1
 # No axis counts as weaker than this share of the strongest, which a wide move would leak into it.
 _WEAKEST = 1e-6
+# A stencil is drawn again if noise is this share of its largest change.
+_DROWNED = 0.03
 # A move is this many times what rounding its point can do to it.
 _OVER_RESOLUTION = 4.0
 
@@ -125,3 +127,21 @@ def regress(guess: Linearisation, moves: Array, residuals: Array, size: Array) -
         return replace(guess, jacobian=changes.T @ inverse, moves=moves, age=0)
     correction = (changes - moves @ guess.jacobian.T).T @ inverse
     return replace(guess, jacobian=guess.jacobian + correction, moves=moves, age=1)
+
+
+def denoised(local: Local) -> Linearisation | None:
+    """The centre with what noise may have put into its Jacobian taken out, if that is much.
+
+    Each move's change is shrunk by Wiener's factor. The next stencil is then wide enough.
+    """
+    centre, rows = local.centre, ~local.frame.derived
+    if not centre.moves.size:
+        return None
+    changes = centre.moves @ centre.jacobian.T
+    squares = np.sum(changes[:, rows] ** 2, axis=1)
+    noise = 2 * float(np.sum(local.errors[rows] ** 2))
+    if noise < _DROWNED**2 * squares.max():
+        return None
+    shares = np.clip(1 - 2 * noise / np.maximum(squares, noise), _DROWNED, 1)
+    changes[:, rows] *= shares[:, None]
+    return replace(regress(centre, centre.moves, centre.residuals + changes, local.size), age=1)

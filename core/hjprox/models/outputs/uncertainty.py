@@ -91,12 +91,12 @@ def _at_bound(local: Local) -> NDArray[np.bool_]:
 
 
 def _free_moves(local: Local, holding: bool) -> Array:
-    """Orthonormal columns for the moves that keep to the equalities and the touched bounds."""
+    """Orthonormal columns for the moves that keep to the equalities, and perhaps to the bounds."""
     basis = np.eye(len(local.size))[:, ~(_at_bound(local) & holding)]
     rows = [
         (block.matrix / block.lengths[:, None])[_blocked(block).all(axis=0)] @ basis
         for block in _limits(local)
-        if block.function.entrywise and holding
+        if block.function.entrywise
     ]
     held = np.vstack([basis[:0], *rows])
     return basis @ null_space(held, rcond=_TOUCHING) if held.size else basis
@@ -134,14 +134,14 @@ def _squares(reading: Reading, block: Block) -> float:
     )
 
 
-def spread_of(local: Local, holding: bool = True) -> Spread | None:
-    """None if no term measures a misfit. `holding` keeps to the edges that the answer touches."""
+def spread_of(local: Local) -> Spread | None:
+    """None if no term measures a misfit."""
     if not (losses := _losses(local)):
         return None
     smooth = [(reading, block, _root(block)) for reading, block in losses if block.function.curved]
     priors = [_root(block) for block in local.known if block.function.curved]
     roots = [root for *_, root in smooth] or [block.matrix for _, block in losses]
-    values, axes, clear = _axes(local, roots + priors, _free_moves(local, holding))
+    values, axes, clear = _axes(local, roots + priors, _free_moves(local, holding=True))
     whiten = axes[clear].T / values[clear]
     shares = [(root @ whiten).T @ (root @ whiten) for *_, root in smooth]
     counts = [int(np.sum(~reading.missing)) for reading, *_ in smooth]
@@ -239,3 +239,32 @@ def assess(local: Local, settled: bool) -> Uncertainty | None:
         degrees_of_freedom=spread.freedom,
         reduced_chi_square=spread.chi_square,
     )
+
+
+def without_error_bars(local: Local) -> Uncertainty:
+    """For draws from an objective that measures no misfit."""
+    unknowns = local.observer.unknowns
+    errors, count = np.full(unknowns.shape, np.nan), len(unknowns.origin)
+    return Uncertainty(standard_errors=errors, covariance=np.full((count, count), np.nan))
+
+
+def first_proposal(local: Local) -> tuple[Array, float]:
+    """A square root of the posterior's rough covariance, in sizes, and its temperature."""
+    losses, basis = _losses(local), _free_moves(local, holding=False)
+    temperature, roots = 1.0, [np.eye(len(local.size))]  # No spread beyond one size.
+    if losses and not any(_has_sigma(reading) for reading, _ in losses):
+        spread, count = spread_of(local), sum(np.sum(~reading.missing) for reading, _ in losses)
+        assert spread is not None
+        # For a loss that grows as the residual does, that is its mean, as for Laplace's errors.
+        mean = _per(local.frame.total(local.centre.residuals), count - basis.shape[1])
+        temperature = spread.variance if any(b.function.curved for _, b in losses) else mean
+    if not temperature > 0 or not basis.size:
+        return basis[:, :0], 1.0
+    for block in (*(block for _, block in losses), *local.known):
+        if block.function.curved:
+            roots.append(_root(block) / np.sqrt(temperature))
+        elif not block.function.constrains:
+            slope = block.function.value(np.ones(len(block.offset))) / len(block.offset)
+            roots.append(block.matrix * slope / temperature)
+    values, axes = singular_axes(np.vstack(roots) @ basis)
+    return basis @ axes.T / values, temperature

@@ -1,4 +1,9 @@
-"""What an evaluated batch changes: the centre, the curvature and the trust radius."""
+"""What an evaluated batch changes: the centre, its Jacobian, the curvature and the evidence.
+
+A long step along a curved valley climbs its side, and yet the way back down from there is short.
+So a run may go on from a null step while that promises more than the best centre did, and retreats
+if it doesn't pay within a few steps. That is a watchdog (Chamberlain and others, 1982).
+"""
 
 from dataclasses import replace
 
@@ -8,190 +13,150 @@ from hjprox.models.outputs import probing
 from hjprox.models.outputs.curvature import History
 from hjprox.models.outputs.drawing import Trial
 from hjprox.models.outputs.local import Linearisation, Local
-from hjprox.models.outputs.state import CHECK, LONE, OutputState
-from hjprox.models.outputs.stencil import sampled
+from hjprox.models.outputs.state import CHECK, LONE, OutputState, Retreat
+from hjprox.models.outputs.stencil import denoised
+from hjprox.models.outputs.trust import ALLOWANCE, revised
 
-# A difference of two merits within this many of their errors may be noise.
-ALLOWANCE = 3.0
-# The usual rules of a trust region (Conn, Gould and Toint, 2000): a step that gains this share of
-# its prediction is poor or good, and the radius becomes these multiples of its length.
-_POOR, _GOOD = 0.1, 0.7
-_AFTER_NULL, _AFTER_POOR, _AFTER_GOOD = 0.33, 0.5, 2.5
-# A point at which the residuals are this many times further from linear than they are large tells
+# Where the residuals are this many times further from linear than they are large, a point tells
 # nothing of the centre.
-_FAR = 3
-# A stencil is no use if noise is this share of what its strongest move changes.
-_DROWNED = 0.1
+_FAR = 3.0
+# The watchdog allows this many centres that are worse than the best. The first has this share of
+# the null step as its radius, and a success earns this multiple of it.
+_MOST_WORSE = 2
+_WAY_BACK, _EARNED = 0.5, 1.5
+# Noise is news if it is this many times what was thought, and the radius then is at least this.
+_LOUDER, _FRESH_RADIUS = 3.0, 0.3
 
 
-def gain(trial: Trial) -> float:
-    point = trial.point
-    return (
-        -np.inf
-        if point is None
-        else trial.local.level - trial.local.merit(point.x, point.residuals)
-    )
-
-
-def blurred(trial: Trial, goal: float) -> float:
-    """How much worse the trial may be and still be taken: none, unless its prediction is noise."""
-    allowance = max(ALLOWANCE * trial.local.blur, goal)
-    return allowance if trial.decrease <= allowance else 0.0
-
-
-def _near(local: Local, point: Linearisation) -> bool:
-    if not local.frame.fitted:
-        return True
-    centre = local.centre
+def _near(local: Local, centre: Linearisation, point: Linearisation) -> bool:
     linear = centre.jacobian @ (point.z - centre.z)
     beyond = np.linalg.norm(point.residuals - centre.residuals - linear)
-    return bool(beyond <= _FAR * (np.linalg.norm(centre.residuals) + np.linalg.norm(linear)))
-
-
-def _clear(local: Local, point: Linearisation) -> float:
-    """The noise, as a share of the largest change on the point's stencil."""
-    if not point.moves.size:
-        return 0.0
-    jacobian, errors = sampled(local)
-    moves = point.moves / local.size
-    change = (
-        np.linalg.norm(moves @ jacobian.T, axis=1)
-        if local.frame.fitted
-        else np.linalg.norm(moves, axis=1)
-    )
-    return float(np.linalg.norm(errors) / (change.max() or np.inf))
+    limit = _FAR * (np.linalg.norm(centre.residuals) + np.linalg.norm(linear))
+    return not local.frame.fitted or bool(beyond <= limit)
 
 
 def _with_secant(
     local: Local, history: History, start: Linearisation, end: Linearisation
 ) -> History:
     """A step no longer than the stencils shows only their errors."""
-    step = end.z - start.z
-    widths = [
-        np.linalg.norm(p.moves / local.size, axis=1).min() for p in (start, end) if p.moves.size
-    ]
-    if np.linalg.norm(step / local.size) <= max(widths, default=0.0):
+    step, stencils = end.z - start.z, [p.moves / local.size for p in (start, end) if p.moves.size]
+    width = max((np.linalg.norm(moves, axis=1).min() for moves in stencils), default=0.0)
+    if start.age or end.age or np.linalg.norm(step / local.size) <= width:
         return history
     return history.with_secant(step, end.jacobian - start.jacobian)
 
 
-def _bend(local: Local, point: Linearisation, before: float) -> float:
-    """The share of the curvature that would have foretold the point's residuals best."""
-    d = (point.z - local.centre.z) / local.size
-    if not (local.frame.fitted and local.curvature) or not 1:
-        return 1.0
-    linear = local.predict(d, 0.0)[0]
-    foretold, seen = local.predict(d)[0] - linear, point.residuals - linear
-    if local.centre.age or np.linalg.norm(foretold) <= 10 * np.linalg.norm(local.errors):
-        return before
-    return float(np.clip(foretold @ seen / (foretold @ foretold), 0, 1))
-
-
-def _radius(state: OutputState, trial: Trial, accepted: bool, goal: float) -> float:
-    radius, length = state.trust.radius, float(np.linalg.norm(trial.step / trial.local.size))
-    if not length or (accepted and blurred(trial, goal)):
-        return max(radius, _AFTER_GOOD * length)
-    length, ratio = min(length, radius), gain(trial) / trial.decrease if trial.decrease > 0 else 0.0
-    if ratio > _GOOD:
-        return max(_AFTER_GOOD * length, 0.5 * radius)
-    if trial.local.centre.age and trial.point and 1:  # The Jacobian was a guess.
-        return length if accepted else _AFTER_POOR * length
-    return length * (1 if ratio > _POOR else _AFTER_POOR if accepted else _AFTER_NULL)
-
-
-def _after_lone(
-    state: OutputState, local: Local, point: Linearisation, accepted: bool
-) -> OutputState:
+def _after_lone(state: OutputState, local: Local, point: Linearisation, taken: bool) -> OutputState:
     """With a fresh Jacobian the surprise is curvature. With a carried one, Broyden's update."""
-    centre, step = local.centre, point.z - local.centre.z
-    d = step / local.size
-    if not d.any() or not (accepted or _near(local, point)):
+    centre, history = local.centre, state.history
+    d = (point.z - centre.z) / local.size
+    if not d.any() or not (taken or _near(local, centre, point)):
         return state
-    residuals, jacobian = local.predict(d, state.trust.bend)
-    surplus = point.residuals - residuals
-    correction = np.outer(surplus, d / (d @ d) / local.size)
-    history, trust = state.history, state.trust
+    residuals, jacobian = local.predict(d)
+    correction = np.outer(point.residuals - residuals, d / (d @ d) / local.size)
     if not centre.age:
-        kept = replace(local, history=History(history.secants))
-        history = history.with_surplus(step, point.residuals - kept.predict(d)[0])
-        trust = replace(trust, bend=1.0)
-    if accepted:
+        plain = replace(local, history=History(history.secants)) if history.step.size else local
+        history = history.with_surplus(point.z - centre.z, point.residuals - plain.predict(d)[0])
+    if taken:
+        # A parabola's slope at its end is off by twice its mean slope's error.
         carried = np.add(jacobian / local.size, correction if centre.age else 2 * correction)
         state = replace(state, measured=state.measured or centre)
         centre = replace(point, jacobian=carried)
     elif centre.age:
-        centre = replace(centre, jacobian=centre.jacobian + 1 * correction)
-    return replace(state, centre=centre, history=history, trust=trust)
+        centre = replace(centre, jacobian=np.add(centre.jacobian, correction))
+    return replace(state, centre=centre, history=history)
 
 
-def _after_stencil(state: OutputState, trial: Trial, accepted: bool) -> OutputState:
-    local, point, history = trial.local, trial.point, state.history
-    assert point is not None
-    start = state.measured or local.centre
-    if _clear(local, point) > _DROWNED:  # The noise is greater than the stencil was drawn for.
-        centre = replace(point, jacobian=local.centre.jacobian, age=1) if accepted else local.centre
-        return replace(state, centre=centre, measured=None, history=History())
-    if accepted:
-        for other in trial.others:
-            if not other.age and _near(replace(local, centre=point), other):
-                history = _with_secant(local, history, other, point)
-    if not (point.age or start.age or trial.others) and (accepted or _near(local, point)):
-        history = _with_secant(local, history, start, point)
-    if accepted:
-        return replace(state, centre=point, measured=None, history=history)
-    return replace(state, history=history)
+def _after_stencil(
+    state: OutputState, trial: Trial, point: Linearisation, taken: bool
+) -> OutputState:
+    local, history = trial.local, state.history
+    if not trial.others and (taken or _near(local, local.centre, point)):
+        history = _with_secant(local, history, state.measured or local.centre, point)
+    if not taken:
+        return replace(state, history=history)
+    # The nearest come last, so that they count most.
+    for other in sorted(trial.others, key=lambda p: -np.linalg.norm((p.z - point.z) / local.size)):
+        if _near(local, point, other):
+            history = _with_secant(local, history, other, point)
+    return replace(state, centre=point, measured=None, history=history)
 
 
 def _heed_probes(state: OutputState, trial: Trial, threshold: float) -> OutputState:
     """Move to a probe that is lower, or else note that the centre has passed its check."""
     local, centre = trial.local, state.centre
     assert centre is not None and trial.probes and trial.probed is not None
-    here = local.point(centre.x, centre.residuals)
-    slack = max(here.excess, local.observer.setup.options.tolerance)
-    rises = np.full(len(trial.probed), np.nan)
+    slack = max(
+        local.point(centre.x, centre.residuals).excess, local.observer.setup.options.tolerance
+    )
+    level, rises = local.merit(centre.x, centre.residuals), np.full(len(trial.probed), np.nan)
     for place, probe in enumerate(trial.probed):
         if probe and local.point(probe.x, probe.residuals).excess <= slack:
-            rises[place] = local.merit(probe.x, probe.residuals) - local.merit(
-                centre.x, centre.residuals
-            )
+            rises[place] = local.merit(probe.x, probe.residuals) - level
     if np.any(rises < -threshold):
-        lowest = trial.probed[int(np.nanargmin(rises))]
-        trust = replace(state.trust, radius=1.0)
-        plan = replace(state.plan, decrease=np.inf)
-        return replace(
-            state, centre=lowest, measured=None, history=History(), trust=trust, plan=plan
-        )
+        lowest, trust = trial.probed[int(np.nanargmin(rises))], replace(state.trust, radius=1.0)
+        return replace(state, centre=lowest, measured=None, history=History(), trust=trust)
     objection = probing.plateau(local, trial.probes, rises, threshold)
     if trial.contradicted:
         objection = "the derivatives that were given disagree with the values. Check `jacobian`"
     return replace(state, evidence=replace(state.evidence, checked=True, objection=objection))
 
 
-def update(state: OutputState, trial: Trial, accepted: bool, goal: float) -> OutputState:
-    local, point, plan, trust = trial.local, trial.point, state.plan, state.trust
-    radius = _radius(state, trial, accepted, goal)
-    louder = np.linalg.norm(local.errors) > 10 * np.linalg.norm(state.local(local.observer).errors)
-    if louder and _clear(local, state.measured or local.centre) > _DROWNED / 10:
-        # The steps so far were judged on slopes that were partly noise.
-        radius, state = max(radius, 0.1), replace(state, history=History())
-        centre = replace(local.centre, age=1)
-        state = replace(state, centre=centre, measured=None)
-        trial = replace(trial, local=(local := replace(local, centre=centre, history=History())))
-    poor = gain(trial) < _POOR * trial.decrease and not local.centre.age
-    trust = replace(
-        trust,
-        radius=radius,
-        rejections=0 if plan.listen else trust.rejections + poor,
-        lone=trust.lone + 1 if plan.kind == LONE else 0,
+def _moved(state: OutputState, trial: Trial, taken: bool, goal: float) -> OutputState:
+    local, point, plan = trial.local, trial.point, state.plan
+    trust, evidence = (
+        revised(state.trust, plan, trial, taken, goal),
+        replace(state.evidence, checked=False),
     )
-    evidence = replace(state.evidence, checked=False)
     state = replace(state, noise=local.noise, trust=trust, evidence=evidence)
     if point is None:
         return state
-    bend = _bend(local, point, trust.bend)
     if plan.kind == LONE:
-        return _after_lone(state, local, point, accepted)
-    state = _after_stencil(replace(state, trust=replace(trust, bend=bend)), trial, accepted)
-    if plan.kind == CHECK and accepted:
+        return _after_lone(state, local, point, taken)
+    if plan.stencil or (trial.probes and len(trial.probes.axes)):
+        state = _after_stencil(state, trial, point, taken)
+    elif taken:  # A check whose step is too short to change the Jacobian.
+        state = replace(state, centre=replace(point, age=0))
+    if plan.kind == CHECK and taken:
         return _heed_probes(state, trial, max(goal, 2 * ALLOWANCE * local.blur))
     return state
+
+
+def _watched(state: OutputState, trial: Trial, accepted: bool, goal: float) -> OutputState:
+    local, point, back = trial.local, trial.point, state.retreat
+    after = _moved(state, trial, accepted, goal)
+    if point is None or state.plan.kind == CHECK:
+        return after.best()
+    if back:
+        if local.merit(point.x, point.residuals) < local.merit(
+            back.centre.x, back.centre.residuals
+        ):
+            radius = max(after.trust.radius, min(_EARNED * back.length, 1.0))
+            return replace(after, trust=replace(after.trust, radius=radius), retreat=None)
+        going = accepted and back.steps < _MOST_WORSE
+        return (
+            replace(after, retreat=replace(back, steps=back.steps + 1)) if going else after.best()
+        )
+    if accepted or (point.age and state.plan.stencil):
+        return after
+    assert after.centre is not None
+    kept = after.centre, after.measured, after.history
+    back = Retreat(*kept, after.trust.radius, trial.length, trial.decrease)
+    ahead = _moved(state, trial, True, goal)
+    if not _near(local, local.centre, point):
+        ahead = replace(ahead, history=History(), measured=None)
+    trust = replace(after.trust, radius=_WAY_BACK * trial.length)
+    return replace(ahead, trust=trust, retreat=back)
+
+
+def update(state: OutputState, trial: Trial, accepted: bool, goal: float) -> OutputState:
+    observer, before = trial.local.observer, state.local(trial.local.observer)
+    after = _watched(state, trial, accepted, goal)
+    if np.linalg.norm(trial.local.errors) <= _LOUDER * np.linalg.norm(before.errors):
+        return after
+    # The slopes so far, and all that was learned from them, may be mostly noise.
+    best = after.best()
+    if (centre := denoised(best.local(observer))) is None:
+        return after
+    trust = replace(best.trust, radius=max(best.trust.radius, _FRESH_RADIUS), lone=0)
+    return replace(best, centre=centre, measured=None, history=History(), trust=trust)

@@ -6,8 +6,9 @@ fit has converged when a check has found no lower probe, the limits hold, and
 
     gap <= tolerance * unit
 
-or the gap is within its own error. With `b` the error of one merit, and `c` the step written in the
-stencil's moves, that error is `b * sqrt(1 + |c|^2)`.
+or the gap is within its own error. Noise in the residuals changes the merit by an odd part `b`
+and an even part `e`. With `c` the step written in the stencil's moves, the gap's error is
+`e + b |c|`, where the second term comes from the noise in the Jacobian.
 """
 
 from dataclasses import dataclass
@@ -28,6 +29,10 @@ _ZERO_SHARE = 1e-4
 # While the gap falls this much in an iteration, the next is worth its cost even near zero.
 _FAST = 1e-3
 MOST_STRIKES = 4
+# Enough null steps to take the radius from one size to rounding, each with its watchdog's step.
+_MOST_IDLE = 60
+# Noise in the Jacobian that hides this share of the objective leaves a whole valley unseen.
+_BLIND = 1e-2
 # This many sizes away, a move of one is lost in rounding.
 _RUNAWAY = 1e15
 
@@ -38,6 +43,7 @@ class Scale:
 
     unit: float
     """The objective's size, or its range if that is smaller, so that an offset loosens nothing."""
+    size: float
     span: float
     nearby: float
     """Its change over one size from the centre."""
@@ -51,8 +57,9 @@ def scale_of(local: Local, first: float) -> Scale:
     changes = [local.modelled(d, local.predict(d, bend)[0]) - local.level for d in (move, -move)]
     nearby = float(np.abs(changes).max())
     span = max(abs(first - here.objective), nearby)
-    unit = min(abs(here.objective) + here.penalty, span)
-    return Scale(unit, span, nearby, local.observer.setup.options.tolerance * unit)
+    size = abs(here.objective) + here.penalty
+    unit = min(size, span)
+    return Scale(unit, size, span, nearby, local.observer.setup.options.tolerance * unit)
 
 
 @dataclass(frozen=True)
@@ -70,28 +77,36 @@ def measure_gap(local: Local, state: OutputState, scale: Scale) -> Gap:
         lengths = np.linalg.norm(moves / local.size, axis=1)
         weights = np.linalg.lstsq((moves / local.size).T / lengths, step.d)[0] / lengths
         spread = float(np.linalg.norm(weights))
-    return Gap(max(step.decrease, 0.0) + step.slack, local.blur * float(np.hypot(1, spread)), step)
+    odd, even = local.blurs
+    # Once checks stop gaining, a gap that no single value could confirm is let go too.
+    spread += state.evidence.strikes > 0
+    return Gap(max(step.decrease, 0.0) + step.slack, even + odd * spread, step)
 
 
 def vanishing(gap: float, step: Step, state: OutputState, scale: Scale, tolerance: float) -> bool:
     """The objective tends to zero, but slowly, and both it and the step are negligible."""
-    negligible = step.length <= tolerance and scale.unit <= tolerance**2 * scale.span
+    negligible = step.length <= tolerance and scale.size <= tolerance**2 * scale.span
     return negligible and gap >= _FAST * state.evidence.gap
 
 
 def converged(local: Local, state: OutputState, scale: Scale, gap: Gap) -> Verdict | None:
     options = local.observer.setup.options
     tolerance, floor = options.tolerance, _SIGNIFICANT * gap.error
-    at_zero = scale.unit <= 10 * floor or vanishing(gap.value, gap.step, state, scale, tolerance)
+    at_zero = scale.size <= 10 * local.blur or vanishing(
+        gap.value, gap.step, state, scale, tolerance
+    )
     unit = max(scale.unit, at_zero * _ZERO_SHARE * min(scale.nearby, scale.span)) or 1.0
     if gap.value > max(scale.goal, floor) and not (at_zero and gap.value <= tolerance**2 * unit):
         return None
-    error = max(gap.value, floor) / unit
+    error = max(gap.value, floor, local.blur) / unit
     found = f"the objective's relative error is put at {error:.1e}"
     if error <= tolerance:
         return Verdict(
             Status.CONVERGED, f"{found}, within the tolerance of {tolerance:g}", tolerance
         )
+    if not at_zero and floor > max(_BLIND * unit, 10 * local.blur):
+        hint = "the outputs' noise hides the slope along a direction that they hardly depend on"
+        return Verdict(Status.STALLED, f"{found}, as {hint}. Give them more digits")
     if options.adapt_tolerance:
         return Verdict(Status.CONVERGED, f"{found}, which is as fine as the outputs' noise", error)
     found += f", as noise in the outputs hides the tolerance of {tolerance:g}"
@@ -107,24 +122,34 @@ def objected(local: Local, state: OutputState, scale: Scale) -> Verdict | None:
             f"no point near this one misses the limits by less than a relative {excess:.1e}, "
             f"against a tolerance of {tolerance:g}",
         )
-    if scale.unit <= max(tolerance**2 * scale.span, 10 * local.blur) and local.frame.fitted:
+    if scale.size <= max(tolerance**2 * scale.span, 10 * local.blur) and local.frame.fitted:
         return None  # No loss can fall further.
     if not (local.jacobian.any() or local.curvature or local.known or state.evidence.objection):
         return Verdict(Status.STALLED, "no unknown changes the outputs, here or at any probe")
     return Verdict(Status.STALLED, state.evidence.objection) if state.evidence.objection else None
 
 
-def stalled(local: Local, state: OutputState, scale: Scale, gap: float) -> Verdict | None:
-    if state.evidence.strikes < MOST_STRIKES:
-        return None
+def _stall(local: Local, state: OutputState, scale: Scale, gap: float, wait: str) -> Verdict:
     tolerance = local.observer.setup.options.tolerance
     return Verdict(
         Status.STALLED,
         state.evidence.objection
-        or f"no progress in {MOST_STRIKES} checks, and the relative error may still be "
+        or f"no progress in {wait}, and the relative error may still be "
         f"{gap / (scale.unit or 1.0):.1e}, against a tolerance of {tolerance:g}. The outputs may "
         "have a kink or a jump here, or fail beyond it",
     )
+
+
+def stalled(local: Local, state: OutputState, scale: Scale, gap: float) -> Verdict | None:
+    if state.evidence.strikes < MOST_STRIKES:
+        return None
+    return _stall(local, state, scale, gap, f"{MOST_STRIKES} checks")
+
+
+def idle(local: Local, state: OutputState, scale: Scale, gap: float) -> Verdict | None:
+    if state.evidence.idle < _MOST_IDLE:
+        return None
+    return _stall(local, state, scale, gap, f"{_MOST_IDLE} iterations")
 
 
 def diverged(local: Local, state: OutputState) -> Verdict | None:
