@@ -1,5 +1,6 @@
 """The options of a run: the same for `solve`, `submit` and JSON."""
 
+import math
 import re
 from typing import Annotated, Any, Literal, Self
 
@@ -15,6 +16,7 @@ _Count = Annotated[int, Field(gt=0, lt=2**63)]
 Positive = Annotated[float, Field(gt=0)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
 TOLERANCE = 1e-6
+_CALL_SAMPLES = 1000  # The paper's.
 # A function of the iteration is tabulated this far, unless `max_iterations` is given.
 _TABULATED, _MOST_TABULATED = 1000, 100_000
 # A schedule stops falling here, so that a width, its square root, still has a square.
@@ -80,7 +82,8 @@ class Options(Model):
     samples: _Count | Literal["auto"] | None = None
     """Evaluations of each sampled term in one batch. Chosen batch by batch if left out.
 
-    `auto` is replaced, when the run starts, by the number of workers.
+    `auto` is replaced, when the run starts, by the number of workers. With `tracking` or `paper`
+    it is the least multiple of that from 1,000 up.
     """
     starts: Annotated[int, Field(gt=0, le=10_000)] = 1
     """Searches from different points, which share the batches and the budget."""
@@ -155,4 +158,8 @@ class Options(Model):
 
     def sized_for(self, workers: int) -> Self:
         """These options, with `samples="auto"` settled for a pool of this size."""
-        return self.model_copy(update={"samples": workers}) if self.samples == "auto" else self
+        if self.samples != "auto":
+            return self
+        # A batch of a small pool's size would be too few for one HJ-Prox call.
+        rounds = 1 if self.estimator == "adaptive" else math.ceil(_CALL_SAMPLES / workers)
+        return self.model_copy(update={"samples": rounds * workers})

@@ -198,6 +198,21 @@ def test_failures_are_walls_and_no_evidence():
     assert solve([hj.BlackBox(lambda x: 1 / 0)], 2).status == "failed"
 
 
+def test_a_huge_value_in_place_of_a_failure_does_not_set_the_step():
+    walled = box(lambda x: np.where(x[:, 0] > 0.9, 1e20, bowl(x)))
+    np.testing.assert_allclose(solve([walled, hj.L1()], 3).x, [0.9, 1.5, 1.5], atol=0.01)
+
+
+def test_the_answer_is_never_worse_than_the_start():
+    problem = hj.Problem(shape=3, x0=1.5, terms=[box(bowl), hj.L1()])
+    assert hj.solve(problem, estimator="tracking", max_iterations=2, seed=0).fun == 6.25
+
+
+def test_a_batch_that_is_sized_to_the_pool_fills_whole_rounds():
+    options = hj.Options(estimator="tracking", samples="auto")
+    assert [options.sized_for(workers).samples for workers in (2, 16, 1500)] == [1000, 1008, 1500]
+
+
 def test_a_sampled_set_that_cannot_be_met_is_infeasible():
     terms = [hj.LeastSquares(), hj.Box(lower=1), hj.L2Ball(radius=1, prox="hj")]
     assert solve(terms, 2).status == "infeasible"

@@ -180,7 +180,8 @@ def _cooled(model: Quadratic, proposal: Proposal, missed: Array, pairs: int) -> 
 def _coldest(proposal: Proposal, batch: Batch) -> Array:
     """The temperature below which noise or rounding, of values or of points, would fill a batch."""
     centre, slope = np.abs(proposal.centre), np.abs(proposal.x - proposal.centre) / proposal.t
-    values = ROUNDING * (np.abs(np.nan_to_num(batch.middle)) + dots(slope, centre))
+    least = np.nan_to_num(np.fmin.reduce(batch.values, axis=1))
+    values = ROUNDING * (np.abs(least) + dots(slope, centre))
     points = proposal.delta * np.max(ROUNDING * centre / proposal.widths, axis=1) ** 2
     result: Array = batch.noise + values + points + 1e-150
     return result

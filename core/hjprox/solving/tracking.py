@@ -32,7 +32,7 @@ from hjprox.solving.tracked import Cooling, TermState, Tracked
 from hjprox.splitting import evidence
 from hjprox.splitting.base import Pairs
 from hjprox.splitting.evidence import Point
-from hjprox.splitting.functions import Piece, objective
+from hjprox.splitting.functions import Piece
 from hjprox.splitting.iteration import Iteration, SplittingState, cold_pairs
 
 # No block is sampled below this share of the mean temperature, which is half the mean width. A
@@ -43,19 +43,30 @@ _FLOOR_SHARE = 0.25
 _LENIENCE = 10.0
 # Each of these batches is twice as wide as the last, if no sample works.
 _FAILED_BATCHES = 5
+# Many functions return a huge value where they fail. One of this many times the start's would set
+# a step that is too short for balancing to mend within the budget.
+_WALL = 1e4
 
 
-@stored("splitting", "terms", "delta", "spread", "hold")
+@stored("splitting", "terms", "delta", "size", "hold")
 @dataclass(frozen=True)
 class TrackingState:
     splitting: SplittingState | None = None
     terms: list[TermState] = field(default_factory=list)
     delta: float = 0.0
     """The last iteration's temperature."""
-    spread: float = 0.0
-    """How much the objective changed over one `scale` at the start."""
+    size: float = 0.0
+    """The objective's size at the start, or its change over one `scale` there if that is less."""
     hold: bool = False
     """The evidence lacks nothing but a confirmed curvature, so cooling would not help."""
+
+
+def _range(values: Array) -> float:
+    """Of the values that are usable beside the first. Zero if there are none."""
+    usable = values[np.isfinite(values)]
+    if abs(values[0]) > 0:
+        usable = usable[np.abs(usable) < _WALL * abs(values[0])]
+    return float(np.ptp(usable)) if usable.size else 0.0
 
 
 class TrackingMethod(Method[TrackingState]):
@@ -111,34 +122,34 @@ class TrackingMethod(Method[TrackingState]):
         """Measure how much each term changes over one `scale`, which sets the first step."""
         setup, pieces = self.setup, self._pieces
         self.gate.reserve(len(self._tracked) * SPREAD_POINTS)
-        first, total, spreads = self._spreads(setup.start, turn.rng)
-        terms = []
-        for tracked, spread in zip(self._tracked, spreads, strict=True):
+        values, spreads, total = self._probe(setup.start, turn.rng)
+        cold, terms = cold_pairs(pieces, setup.start), []
+        point = evidence.measure(setup.pieces, cold.y, setup.start, setup.scale)
+        for tracked, value, spread in zip(self._tracked, values, spreads, strict=True):
             weight = (total or 1.0) / (spread or 1.0) if tracked.site.constrains else 1.0
             terms.append(TermState(weight * spread, weight, samples=0))
+            point = tracked.site.add_to(point, value, weight, setup.scale)
         # With no curvature to set it, the step is the one that moves each unknown by its scale.
         curved = any(piece.function.smoothness for piece in pieces)
         step = 1.0 if curved else np.sqrt(len(setup.start)) / (total or 1.0)
-        cold = cold_pairs(pieces, setup.start)
         if not all(tracked.site.constrains for tracked in self._tracked):
             total = total or float(np.finfo(float).tiny)  # Zero would mean that any point will do.
-        findings = Findings(first=first if np.isfinite(first) else -np.inf, spread=total)
-        return TrackingState(SplittingState(cold, cold, float(step)), terms, spread=total), findings
+        first = point.objective if np.isfinite(point.objective) else -np.inf
+        size = min(total, abs(first) or np.inf)
+        state = TrackingState(SplittingState(cold, cold, float(step)), terms, size=size)
+        return state, Findings(point, first, total)
 
-    def _spreads(self, x: Array, rng: np.random.Generator) -> tuple[float, float, list[float]]:
-        """The objective at `x`, its change over one `scale` from there, and each sampled term's."""
+    def _probe(self, x: Array, rng: np.random.Generator) -> tuple[list[Array], list[float], float]:
+        """Each sampled term's values at `x` and its range over one `scale`, and the objective's."""
         setup, sites = self.setup, self.setup.sites.values()
         moves = setup.scale * rng.choice([-1.0, 1.0], (SPREAD_POINTS // 2, len(x)))
         points = np.vstack([x, x + moves, x - moves])
         orders = [Order.of(site, np.array([site.locate(p) for p in points])) for site in sites]
-        value, total = objective(setup.pieces, x), evidence.spread(setup.pieces, x, setup.scale)
-        spreads = []
-        for site, answer in zip(sites, self.gate.evaluate(orders), strict=True):
-            values = answer.values.sum(axis=1)
-            spreads.append(float(np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values))))
-            if not site.constrains:
-                value, total = value + float(values[0]), total + spreads[-1]
-        return value, total, spreads
+        answers = self.gate.evaluate(orders)
+        spreads = [_range(answer.values.sum(axis=1)) for answer in answers]
+        total = sum(part for part, site in zip(spreads, sites, strict=True) if not site.constrains)
+        total += evidence.spread(setup.pieces, x, setup.scale)
+        return [answer.values[0] for answer in answers], spreads, total
 
     def _arm(self, state: TrackingState, given: float | None, turn: Turn) -> None:
         cooling = Cooling(given or _FLOOR_SHARE * state.delta, bool(given), state.hold)
@@ -189,14 +200,17 @@ class TrackingMethod(Method[TrackingState]):
         gap, hoped = (
             self._gap(pairs, point.x, slack, errors, reach, turn) for errors in self._slope_errors()
         )
+        random = self.is_random(state) and bool(np.isfinite(point.merit))
+        # The first step may be worse than the start, which is then the best so far.
+        offered = [point] if random or not findings.point else [point, findings.point]
         summary = Summary(
-            point,
+            min(offered, key=lambda each: each.rank(setup.options.tolerance)),
             point.x,
             gap if np.isfinite(gap) else np.inf,
             point.merit,
             reach,
             findings=replace(findings, nearby=self._nearby(state, point, gap, turn)),
-            random=self.is_random(state) and bool(np.isfinite(point.merit)),
+            random=random,
             guessed=not all(tracked.sound for tracked in self._tracked),
             infeasible=any(term.out_of_reach for term in state.terms),
         )
@@ -222,8 +236,8 @@ class TrackingMethod(Method[TrackingState]):
         enough. Otherwise the objective's own size is given, which loosens nothing.
         """
         size = abs(point.objective)
-        if size <= _LENIENCE * gap and gap <= self.setup.options.tolerance * state.spread:
-            size = self._spreads(point.x, turn.rng)[1]
+        if size <= _LENIENCE * gap and gap <= self.setup.options.tolerance * state.size:
+            size = min(self._probe(point.x, turn.rng)[2], state.size)
         return max(size, float(np.finfo(float).tiny)) if np.isfinite(size) else np.inf
 
     def _point(self, pairs: Pairs) -> tuple[Point, float]:
