@@ -68,6 +68,17 @@ def test_outputs_and_jacobians_are_replayed_from_the_journal(stand_in, jacobian)
     assert service.calls == result.nfev
 
 
+def test_starts_and_draws_go_on_under_a_larger_budget(stand_in):
+    service, options = stand_in(), {"seed": 0, "starts": 2, "draws": 600}
+    whole = hj.solve(fit(**LOCAL), **options)
+    job = service.client.submit(fit(**LOCAL), **options, max_evaluations=whole.nfev - 1)
+    assert service.run(job).nfev < whole.nfev
+    job.resume(max_evaluations=10 * whole.nfev)
+    result = service.run(job)
+    assert result.success and result.minima and result.uncertainty.draws.shape == (600, 2)
+    np.testing.assert_allclose(result.uncertainty.draws.std(axis=0), scipys_fit()[1], rtol=0.3)
+
+
 def test_an_outage_changes_no_bit_of_a_fit(stand_in):
     service = stand_in()
     service.is_down = range(11, 13).__contains__
