@@ -1,7 +1,8 @@
-"""Sparse logistic regression on the Wisconsin breast cancer data, with the loss as a black box.
+"""Calibrates an epidemic model to a real outbreak, through a private service with two workers.
 
-It starts a private service, whose workers see the loss only as a function that returns a number.
-scikit-learn, which is given the formula, finds the optimum that the answer is judged by.
+In January 1978 influenza went through an English boarding school of 763 boys. The counts are of
+those in bed on each day, from the British Medical Journal's report of that year. SciPy's
+`least_squares` finds the optimum that the answer is judged by.
 """
 
 import os
@@ -11,42 +12,51 @@ import time
 from pathlib import Path
 
 import numpy as np
-from sklearn.datasets import load_breast_cancer
-from sklearn.linear_model import LogisticRegression
+from scipy.integrate import odeint
+from scipy.optimize import least_squares
 
 import hjprox as hj
 from hjprox_client import Client
 from hjprox_service.server import temporary_service
 
-WEIGHT = 0.01
-BUDGET = 2_500
-TARGET_GAP = 1e-5
+BOYS = 763
+IN_BED = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4])
+PARAMETERS = {
+    "contacts_a_day": hj.Parameter(start=1.0, lower=0),
+    "days_in_bed": hj.Parameter(start=4.0, lower=0.5, upper=14),
+    "first_cases": hj.Parameter(start=1.0, log=True),
+}
 WORKERS = 2
 START_SECONDS = 120
 
-data = load_breast_cancer()
-features = (data.data - data.data.mean(axis=0)) / data.data.std(axis=0)
-margins = features * (2 * data.target - 1)[:, None]
+
+def epidemic(p):
+    """The boys in bed on each day, to the six digits that a program would print."""
+
+    def change(state, _):
+        healthy, ill = state
+        falling_ill = p["contacts_a_day"] * healthy * ill / BOYS
+        return -falling_ill, falling_ill - ill / p["days_in_bed"]
+
+    first = BOYS - p["first_cases"], p["first_cases"]
+    ill = odeint(change, first, np.arange(len(IN_BED)))[:, 1]
+    return np.array([float(f"{count:.6g}") for count in ill])
 
 
-def loss(x):
-    return np.logaddexp(0, -margins @ x).mean()
-
-
-def objective(x):
-    return loss(x) + WEIGHT * np.abs(x).sum()
+def simulator(p, visitors):
+    """It also notes the process that runs it."""
+    Path(visitors, str(os.getpid())).touch()
+    return {"in_bed": epidemic(p)}
 
 
 def optimum():
-    penalty = {"C": 1 / (WEIGHT * len(features)), "l1_ratio": 1, "fit_intercept": False}
-    model = LogisticRegression(**penalty, solver="liblinear", tol=1e-10, max_iter=10_000)
-    return objective(model.fit(features, data.target).coef_[0])
+    """With a difference step that is chosen to suit six digits."""
 
+    def residuals(x):
+        return epidemic(dict(zip(PARAMETERS, x, strict=True))) - IN_BED
 
-def signed_loss(x, visitors):
-    """The loss, which also notes the process that computes it."""
-    Path(visitors, str(os.getpid())).touch()
-    return loss(x)
+    start = [parameter.start for parameter in PARAMETERS.values()]
+    return least_squares(residuals, start, "3-point", (0, np.inf), diff_step=1e-3).cost
 
 
 def wait_for_workers(client):
@@ -66,24 +76,20 @@ def main():
         Client(service.url, token=service.token) as client,
     ):
         wait_for_workers(client)
-        terms = [hj.BlackBox(signed_loss, params={"visitors": visitors}), hj.L1(weight=WEIGHT)]
-        problem = hj.Problem(shape=features.shape[1], scale=0.5, terms=terms)
-        job = client.submit(problem, name="breast cancer", seed=0, max_evaluations=BUDGET)
-        result = job.result(timeout=600, progress=True)
+        problem = hj.Problem(
+            parameters=PARAMETERS,
+            simulator=hj.Simulator(simulator, params={"visitors": visitors}),
+            terms=[hj.LeastSquares(output="in_bed", target=IN_BED)],
+        )
+        result = client.submit(problem, name="influenza", seed=0).result(timeout=600, progress=True)
         processes = len(list(Path(visitors).iterdir()))
 
     best = optimum()
-    gap = (objective(result.x) - best) / (objective(np.zeros(problem.shape)) - best)
-    print(f"\n{result.status}: {result.message}")
+    print(f"\n{result}\n")
     print(f"{result.nfev:,} evaluations on {processes} worker processes")
-    print(f"objective {result.fun:.9f}, scikit-learn's {best:.9f}")
-    print(f"left of the starting gap: {gap:.1e}")
-    selected = sorted(np.flatnonzero(result.x), key=lambda index: -abs(result.x[index]))
-    print(f"\n{len(selected)} of {result.x.size} features selected:")
-    for index in selected:
-        print(f"  {result.x[index]:+.3f}  {data.feature_names[index]}")
-    if not gap < TARGET_GAP:
-        sys.exit(f"The gap should have been under {TARGET_GAP:g}.")
+    print(f"misfit {result.fun:.3f}, and SciPy's {best:.3f}")
+    if not (result.success and result.fun <= best * (1 + 1e-4)):
+        sys.exit("The misfit should have been as low as SciPy's.")
 
 
 if __name__ == "__main__":

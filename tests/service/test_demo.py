@@ -26,8 +26,10 @@ def test_the_demo_finds_the_optimum_and_leaves_no_process(tmp_path):
     text = output.read_text()
     assert demo.returncode == 0, text
     evaluations, processes = re.search(r"([\d,]+) evaluations on (\d+) worker", text).groups()
-    assert int(evaluations.replace(",", "")) <= 2_500 and int(processes) >= 2
-    assert abs(float(re.search(r"starting gap: (\S+)", text)[1])) < 1e-5
-    assert "iteration" in text and "worst area" in text
+    assert int(evaluations) <= 100 and int(processes) >= 2
+    ours, scipys = map(float, re.search(r"misfit (\S+), and SciPy's (\S+)", text).groups())
+    assert abs(ours / scipys - 1) < 1e-4
+    assert "iteration" in text and "days_in_bed" in text and "standard error" in text
+    assert text.lower().count("converged") == 1
     assert len(started) > 2
     wait_for(lambda: not alive(started), 10)

@@ -94,11 +94,12 @@ def describe(problem: Problem, options: Options, layout: Layout) -> Plan:
     """The plan for a layout that is already worked out."""
     starting_point(problem, options)
     terms = _terms(problem, options, layout)
-    fewest = sum(_costs(problem, options, slot)[1] for slot in layout.sampled)
+    fewest = sum(_costs(problem, options, slot)[1] for slot in layout.sampled) * options.starts
     if options.max_evaluations is not None and options.max_evaluations < fewest:
         message = f"max_evaluations is {options.max_evaluations}, and the least that would do is"
         raise ProblemError(f"{message} {fewest}", ("options", "max_evaluations"))
     batch = sum(term.evaluations_per_batch for term in terms)
+    batch = batch if options.batch else batch * options.starts
     sampled = ", ".join(f"terms[{slot.term}]" for slot in layout.sampled)
     how = f"HJ-Prox samples {sampled}, about {batch} evaluations a batch" if sampled else None
     if how and options.estimator == "tracking" and not options.batch:

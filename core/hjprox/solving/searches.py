@@ -116,8 +116,10 @@ class SearchesMethod(Method[Any]):
         self, state: Any, place: int, turn: Turn
     ) -> Sampling[tuple[Any, Summary | None, bool]]:
         search, tolerance = state.searches[place], self.setup.options.tolerance
-        goal, strict = (tolerance * search.stopping.unit(settled) for settled in (True, False))
-        own = replace(turn, iteration=search.iterations, goal=goal, strict=strict)
+        goal, strict = (search.stopping.goal(tolerance, settled) for settled in (True, False))
+        own = replace(
+            turn, iteration=search.iterations, goal=goal, strict=strict, unit=search.stopping.unit()
+        )
         try:
             return *(yield from iterate(self._model(state, place), state.models[place], own)), True
         except (NoUsablePoint, np.linalg.LinAlgError):
@@ -141,7 +143,10 @@ class SearchesMethod(Method[Any]):
         outcomes = drive(self.gate, together(*parts))
         cost = -((before - self.gate.tally.evaluations) // max(len(going), 1))
         searches, models, summaries = list(state.searches), list(state.models), dict[int, Summary]()
-        criteria = Criteria(self.setup.options.tolerance, self.patience, self.setup.scale)
+        options = self.setup.options
+        criteria = Criteria(
+            options.tolerance, self.patience, self.setup.scale, options.adapt_tolerance
+        )
         for place, (models[place], summary, usable) in zip(going, outcomes, strict=True):
             search = replace(searches[place], cost=max(cost, searches[place].cost // 2))
             searches[place] = _advanced(search, summary, usable, criteria)

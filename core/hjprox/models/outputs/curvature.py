@@ -45,10 +45,10 @@ class History:
     """What the residuals held there, beyond what `J` and the secants foretold."""
 
     def with_secant(self, step: Array, change: Array) -> "History":
-        if not step.any() or 0:
+        if not step.any():
             return self
         room = min(
-            int(_PER_UNKNOWN * len(step)), _MOST_SECANTS, max(1, _MOST_NUMBERS // change.size)
+            _PER_UNKNOWN * len(step), _MOST_SECANTS, max(1, _MOST_NUMBERS // change.size)
         )
         return History([*self.secants, Secant(step, change)][-room:])
 
@@ -105,5 +105,5 @@ class Curvature:
 
 def _sizing(seen: Array, foretold: Array) -> Array:
     found, expected = np.linalg.norm(seen, axis=1), np.linalg.norm(foretold, axis=1)
-    shares = np.divide(1 * found, expected, np.ones_like(found), where=expected > 0)
+    shares = np.divide(found, expected, np.ones_like(found), where=expected > 0)
     return np.asarray(np.minimum(1.0, shares))

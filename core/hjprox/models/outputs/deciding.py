@@ -36,7 +36,9 @@ _SHARP = 1e-3
 _LOUD = 1e-3
 # The further steps of a wide batch, as multiples of the radius, the likeliest first.
 _RADII = (1.0, 1 / 3, 3.0, 0.6, 1.7, 1 / 9)
+# A radius that the curvature rules out is cut to a third this many times, and then it is ignored.
 _MOST_SHRINKS = 4
+# A step that removes this share of the objective counts as one of small residuals.
 _MOSTLY = 0.5
 
 

@@ -11,7 +11,7 @@ from hjprox.models.outputs.local import Linearisation, Local
 from hjprox.models.outputs.observing import Observed
 from hjprox.models.outputs.probing import Probes
 from hjprox.models.outputs.state import CHECK, FULL, BatchPlan
-from hjprox.models.outputs.stencil import STEP_SHARE, Design, inside, jittered, regress
+from hjprox.models.outputs.stencil import Design, inside, jittered, regress
 from hjprox.sampling.rounds import Sampling
 from hjprox.splitting.ball import singular_axes
 
@@ -87,7 +87,7 @@ def _stencil(local: Local, plan: BatchPlan, z: Array, rng: np.random.Generator) 
 
 def _line(local: Local, d: Array, rng: np.random.Generator) -> Array:
     if local.frame.derived.all():
-        across = STEP_SHARE**2 * rng.standard_normal(len(d))
+        across = _CHECK_WIDTH * 10 * rng.standard_normal(len(d))
     else:
         design = Design(local, d)
         widths = np.maximum(design.clear_widths(False), design.step_widths())

@@ -22,6 +22,11 @@ from hjprox.terms.sets import Box
 # No unknown counts as larger than this many times the change that would double the outputs. So
 # one that is large only by its offset, as a date is, gets the size of what matters in it.
 _MOST_NATURAL = 100
+# An unknown that has shrunk keeps its size at the start, so that it can pass through zero, but
+# only up to this many times that change.
+_START_NATURAL = 3
+# A logarithm moves by up to this in the first step, which is about a decade.
+_LOG_SIZE = 2.0
 # A positive unknown that moves in its own units falls to no less than this share in one step.
 _LEAST_SHARE = 0.1
 
@@ -80,8 +85,8 @@ class Local:
                 reference = max(self.reference, float(np.linalg.norm(self.magnitudes)))
                 slopes = np.linalg.norm(self.centre.jacobian, axis=0)
                 np.divide(reference, slopes, natural, where=reference * slopes > 0)
-            size = np.maximum(np.abs(z), np.minimum(size, 10 * natural))
-            size = np.minimum(np.where(setup.unknowns.logged, 2, size), _MOST_NATURAL * natural)
+            size = np.maximum(np.abs(z), np.minimum(size, _START_NATURAL * natural))
+            size = np.minimum(np.where(setup.unknowns.logged, _LOG_SIZE, size), _MOST_NATURAL * natural)
         return np.minimum(np.where(setup.positive, z, size), upper - lower)
 
     @cached_property

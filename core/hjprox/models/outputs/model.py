@@ -22,6 +22,8 @@ from hjprox.splitting.evidence import Point
 
 # When the start fails, this many rounds look for a point that works.
 _SEARCH_ROUNDS = 3
+# A step far too long can overflow in the model, and is then rejected like any other.
+_quietly = np.errstate(over="ignore", invalid="ignore")
 
 
 class OutputModel(Model[OutputState, Trial | Posterior]):
@@ -56,7 +58,7 @@ class OutputModel(Model[OutputState, Trial | Posterior]):
             typical=local.typical,
             reference=local.reference,
             noise=local.noise,
-            trust=Trust(1, multipliers=local.prices, prices=local.prices),
+            trust=Trust(multipliers=local.prices, prices=local.prices),
             evidence=Evidence(first),
             origin=local.centre.z,
         )
@@ -85,6 +87,7 @@ class OutputModel(Model[OutputState, Trial | Posterior]):
             return True
         return gain(trial) > -blurred(trial, self._goal(state, trial))
 
+    @_quietly
     def update(
         self, state: OutputState, trial: Trial | Posterior, accepted: bool, turn: Turn
     ) -> tuple[OutputState, Findings]:
@@ -106,6 +109,7 @@ class OutputModel(Model[OutputState, Trial | Posterior]):
         status = Status.CONVERGED if drawn.finished else Status.RUNNING
         return replace(state, posterior=drawn), Verdict(status, drawn.message, drawn.precision), gap
 
+    @_quietly
     def solve(
         self, state: OutputState, findings: Findings, turn: Turn
     ) -> tuple[OutputState, Summary]:

@@ -19,11 +19,11 @@ from hjprox.models.outputs.stencil import inside, jittered, regress
 from hjprox.sampling.rounds import Sampling
 from hjprox.splitting import evidence
 
-# Outputs of six digits then give slopes of three, and curvature costs no more than that.
-_FIRST_WIDTH = 3e-3
+# It clears noise of a part in a thousand, and its bias is far less than the first step's own.
+_FIRST_WIDTH = 0.02
 # A move that changes the outputs by this share of themselves gives no slope.
 _TOO_MUCH = 0.3
-_SHORTER, _LONGER = 1e-2, 18.0
+_SHORTER, _LONGER = 1e-2, 7.0
 # Enough to come down from a size of one to one of 1e-15.
 _MOST_ROUNDS = 8
 # An unknown is feeble if its natural size is this many of its own. Beyond the second, it is idle.

@@ -23,9 +23,9 @@ from hjprox.base.arrays import Array
 from hjprox.models.outputs.local import Linearisation, Local
 from hjprox.splitting.ball import singular_axes
 
-STEP_SHARE = 1e-2
+STEP_SHARE = 0.1
 # Beyond this share of an unknown's size, a difference is no longer a slope.
-_WIDEST = 0.03, 0.1
+_WIDEST = 0.05, 0.1
 # No axis counts as weaker than this share of the strongest, which a wide move would leak into it.
 _WEAKEST = 1e-6
 # A stencil is drawn again if noise is this share of its largest change.

@@ -63,7 +63,7 @@ def revised(trust: Trust, plan: BatchPlan, trial: Trial, accepted: bool, goal: f
     jumpy = bent > 0.5 and trial.length < _SHORT and not local.noise.measured.size
     doubts = SUSPICIOUS if unmeasured or (jumpy and not carried) else poor and not carried
     rest, pause = max(trust.rest - plan.stencil, 0), trust.pause
-    if carried and trust.lone and not blurred(trial, goal) and 1:
+    if carried and trust.lone and not blurred(trial, goal):
         rest = pause = max(1, 2 * pause) * poor
     return replace(
         trust,
