@@ -12,7 +12,7 @@ import pytest
 import hjprox as hj
 from hjprox.display.charts import fit_figures, suits_log
 from hjprox.display.comparing import compare
-from hjprox.display.report import notebook_html, report_html
+from hjprox.display.report import report_html
 from hjprox.display.svg import as_svg
 from hjprox.display.tables import summarise, verdict
 from hjprox.result import Comparison
@@ -78,7 +78,7 @@ def test_the_text_says_the_status_once_and_has_every_table(result):
 
 def test_html_keeps_names_as_text_and_needs_nothing_else(result):
     page = report_html(result, MARKUP)
-    for html in (page, notebook_html(result)):
+    for html in (page, result._repr_html_()):
         assert "&lt;b&gt;" in html
         assert not re.search(r"<b>|<script|src=|href=|url\(|\bnan\b", html)
     drawn = [ElementTree.fromstring(svg) for svg in re.findall("<svg.*?</svg>", page)]
@@ -95,7 +95,7 @@ def test_html_keeps_names_as_text_and_needs_nothing_else(result):
 
 def test_a_result_with_no_fit_has_a_report_and_stays_text_in_a_notebook():
     result = hj.solve(hj.Problem(shape=2, terms=[hj.LeastSquares(target=[1e-9, 250])]))
-    assert notebook_html(result) is None
+    assert result._repr_html_() is None
     assert "<td>250</td>" in report_html(result)
     assert result.plot().axes[0].get_yscale() == "log"
     matplotlib.pyplot.close()

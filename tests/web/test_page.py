@@ -79,7 +79,7 @@ def test_each_example_converges_and_is_drawn_by_its_shape(page, client):
             arg=result.x.tolist(),
         )
         assert trace(page, "objectiveChart")["y"][-1] == result.history[-1].objective
-        expect(part(page, "summary")).to_have_text(result.plan.summary)
+        expect(part(page, "summary")).to_have_text(result.plan.summary.replace("`", ""))
 
 
 def test_a_running_job_is_followed_cancelled_and_resumed_by_keyboard(page, client):

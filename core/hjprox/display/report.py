@@ -49,7 +49,7 @@ def _tag(name: str, text: str, kind: str = "") -> str:
 
 def _with_code(markup: str) -> str:
     """The solver's messages put names in backticks."""
-    return re.sub(r"`(\w+)`", r"<code>\1</code>", markup)
+    return re.sub(r"`([^`\n]+)`", r"<code>\1</code>", markup)
 
 
 def _prose(text: str, kind: str) -> str:

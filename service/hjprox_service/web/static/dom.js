@@ -15,7 +15,7 @@ export function element(tag, ...children) {
 
 // The solver's messages put names in backticks.
 export function prose(tag, text) {
-  const pieces = text.split(/`(\w+)`/);
+  const pieces = text.split(/`([^`\n]+)`/);
   return element(tag, ...pieces.map((piece, index) => (index % 2 ? element("code", piece) : piece)));
 }
 

@@ -128,7 +128,6 @@ function showJob(parts, job, history, result) {
     budget: budget
       ? `Budget used: ${count(budget.used)} of ${count(budget.limit)} ${budget.unit}`
       : job.kind === "prox" ? "" : `No budget was set. It converges at a residual of ${rough(job.options.tolerance)}.`,
-    summary: job.plan.summary,
   });
   if (!result) fill(parts, { objective: precise(job.progress?.objective) });
   showState(parts.state, job);
@@ -143,6 +142,7 @@ function showJob(parts, job, history, result) {
   parts.cancel.hidden = !isActive(job);
   parts.saveEvaluations.hidden = !job.needs_workers;
   showNextStep(parts, job, result);
+  list(parts.summary, [job.plan.summary], (text) => prose("span", text));
   list(parts.terms, job.plan.terms, termRow);
   parts.body.hidden = false;
 }
