@@ -93,3 +93,18 @@ def test_both_kinds_of_callback():
     points = []
     found = ours(callback=points.append)
     assert points[-1].tolist() == found.x.tolist()
+
+
+def test_keep_feasible_is_honoured_at_a_minimum_on_the_constraints():
+    steps, calls = np.diff(np.eye(5), axis=0), []
+
+    def f(x):
+        calls.append(x.copy())
+        return np.sum(np.cosh(2 * (x - [0.6, 0.4, 0.7, 0.5, 0.9])))
+
+    ordered = LinearConstraint(steps, 0, np.inf, keep_feasible=True)
+    start, options = np.linspace(0.1, 0.9, 5), {"seed": 0, "maxfev": 400}
+    found = minimize(f, start, method=scipy_method, constraints=ordered, options=options)
+    assert found.success and np.all(np.diff(calls) >= 0)
+    # Each pair that is out of order meets at its mean.
+    np.testing.assert_allclose(found.x, [0.5, 0.5, 0.6, 0.6, 0.9], atol=2e-3)

@@ -54,14 +54,15 @@ def scipy_method(
 ) -> OptimizeResult:
     """Pass this as `method=` to `scipy.optimize.minimize`.
 
-    `fun` becomes a black box that is never evaluated outside `bounds`. With nonlinear constraints
-    it and they become one simulator. Hessians are not used. `options` takes SciPy's `maxiter`,
-    `maxfev` and `disp`, every option of `hjprox.solve`, and `terms`, `scale`, `noisy` and
-    `evaluator`.
+    `fun` becomes a black box that is never evaluated outside `bounds`, nor outside a linear
+    inequality with `keep_feasible`. With nonlinear constraints it and they become one simulator.
+    Hessians are not used. `options` takes SciPy's `maxiter`, `maxfev` and `disp`, every option of
+    `hjprox.solve`, and `terms`, `scale`, `noisy` and `evaluator`.
     """
     domain = None if bounds is None else _as_box(bounds)
     slope = None if jac is None else lambda x: jac(x, *args)
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    fun = _kept_feasible(fun, listed)
     simulator, costly = None, list[Term]()
     if nonlinear := [each for each in listed if is_nonlinear(each)]:
         fields = {"domain": domain, "noisy": noisy}
@@ -87,6 +88,22 @@ def scipy_method(
             if callback and _asks_to_stop(callback, run.result()) and not run.finished:
                 return _as_scipy(run.result(Status.CANCELLED, "The callback stopped the run."))
         return _as_scipy(run.result())
+
+
+def _kept_feasible(fun: Callable[..., Any], constraints: Sequence[Any]) -> Callable[..., Any]:
+    """`fun`, failing in its place wherever a linear inequality with `keep_feasible` is broken."""
+    kept = [c for c in constraints if isinstance(c, LinearConstraint) and np.any(c.keep_feasible)]
+
+    def guarded(x: Array, *args: Any) -> Any:
+        for each in kept:
+            rows = each.A @ x
+            if np.any(
+                each.keep_feasible & (each.lb < each.ub) & ((rows < each.lb) | (rows > each.ub))
+            ):
+                raise ValueError("`fun` was not called, since keep_feasible rules the point out")
+        return fun(x, *args)
+
+    return guarded if kept else fun
 
 
 def _as_box(bounds: Any) -> Box:

@@ -24,6 +24,7 @@ from hjprox.models.bundle.averaging import Averaging
 from hjprox.models.bundle.model import BundleModel
 from hjprox.models.bundle.secants import looks_smooth
 from hjprox.models.bundle.state import KEYS, BundleState
+from hjprox.models.bundle.subproblem import NEAR_END
 from hjprox.models.bundle.term import TermState
 from hjprox.models.interface import Findings, Model, Summary, Turn
 from hjprox.models.quadratic import drawing, subproblem, updates
@@ -131,7 +132,8 @@ class OneNumberModel(Model[OneNumberState, Trial]):
         region, summary = subproblem.solve(local, findings, resolving)
         summary = replace(summary, flaw=self._bundles.flaw(state, resolving))
         state = replace(state, region=region)
-        if region.unfit:
+        # Only the bundle's samples can keep inside constraints other than bounds.
+        if region.unfit or (region.failed and self.setup.interior):
             return self._passed_back(state), summary
         if summary.verified and (region.roughness.random or summary.gap > turn.goal):
             return self._averaging(state, turn), summary
@@ -139,15 +141,20 @@ class OneNumberModel(Model[OneNumberState, Trial]):
 
     def _passed_on(self, state: OneNumberState, turn: Turn) -> RegionState | None:
         """The quadratic's first state, if its turn has come."""
-        if state.returned or not (self._eligible and self.started(state)):
+        if (
+            state.returned
+            or (state.confined and self.setup.interior)
+            or not (self._eligible and self.started(state))
+        ):
             return None
         (term,), centre, splitting = state.terms, state.centre, state.splitting
         assert centre and splitting
         bundle, free = term.bundle, self._free
+        misled = _misled(term, late=state.predicted <= NEAR_END * turn.goal)
         found = (
             state.predicted <= turn.goal and not state.guessed and looks_smooth(bundle, turn.goal)
         )
-        if not (term.varied and (found or _misled(term) or _smooth(term))) or splitting.z.size:
+        if not (term.varied and (found or misled or _smooth(term))) or splitting.z.size:
             return None
         hessian = (
             bundle.curvature[0] if bundle.curvature.ndim == 3 else np.diag(bundle.curvature[0])
@@ -160,7 +167,7 @@ class OneNumberModel(Model[OneNumberState, Trial]):
             abs(state.candidate - centre.x) < LONG * sizes
         )
         # Short steps on a term that is not convex may be those of a ripple's dips.
-        rippled = bool(short) and _misled(term) and not term.warm
+        rippled = bool(short) and misled and not term.warm
         return RegionState(
             centre,
             Quadratic(float(bundle.level[0]), slope[free], hessian[np.ix_(free, free)]),
@@ -174,8 +181,9 @@ class OneNumberModel(Model[OneNumberState, Trial]):
 
     def _passed_back(self, state: OneNumberState) -> OneNumberState:
         """The bundle goes on as it was, or starts afresh if the centre has moved."""
-        local, state = self._local(state), replace(state, region=None, returned=True)
+        local = self._local(state)
         region = local.state
+        state = replace(state, region=None, returned=True, confined=state.confined or region.failed)
         assert state.centre
         if np.array_equal(region.centre.x, state.centre.x):
             return state
@@ -220,9 +228,10 @@ class OneNumberModel(Model[OneNumberState, Trial]):
         return self._bundles.report(self._latest(state), point)
 
 
-def _misled(term: TermState) -> bool:
+def _misled(term: TermState, late: bool) -> bool:
+    """`late` in a run, samples are so close to the kinks that breaches show nothing."""
     convexity = term.convexity
-    often = convexity.breaches >= max(2, _BREACHED * term.updates)
+    often = not late and convexity.breaches >= max(2, _BREACHED * term.updates)
     return convexity.disproved or often or term.warm
 
 

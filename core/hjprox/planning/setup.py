@@ -1,6 +1,7 @@
 """A problem made ready to iterate on: its pieces, its sampled sites, its start and its scale."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from hjprox.base.arrays import Array, Shape, ShapeError, check_fits
 from hjprox.errors import ProblemError
 from hjprox.options import Options
 from hjprox.planning.feasibility import approach
+from hjprox.planning.interior import Interior
 from hjprox.planning.layout import Layout, Slot
 from hjprox.planning.sampled import SampledTerm
 from hjprox.problem import Problem, given_start
@@ -41,6 +43,15 @@ class Setup:
     shape: Shape = ()
     names: tuple[str, ...] = ()
     """Of the unknowns, if they have any."""
+
+    @cached_property
+    def interior(self) -> Interior | None:
+        """Of the known constraints, if there are any beyond bounds and they leave room."""
+        sets = [piece for piece in self.pieces if piece.function.constrains]
+        if all(piece.direct and piece.function.entrywise for piece in sets):
+            return None
+        lower, upper = _plain_bounds(sets, len(self.start))
+        return Interior.of(sets, self.start, self.scale, np.where(upper > lower, 1.0, 0.0))
 
     def name(self, entry: int) -> str:
         if self.names:

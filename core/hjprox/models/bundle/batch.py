@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from hjprox.base.arrays import Array
 from hjprox.base.storing import stored
+from hjprox.planning.interior import Interior
 from hjprox.sampling.stencils import Differences
 
 
@@ -29,6 +30,8 @@ class BatchPlan:
     """The slope is so small that only central differences can measure it."""
     complete: bool
     """The end is near, so every slope is to be measured and none guessed."""
+    interior: Interior | None = None
+    """Where samples must keep to, since the term has failed and there are constraints."""
 
 
 @stored("points", "ceilings")

@@ -38,10 +38,14 @@ from hjprox.terms.base import Step
 _MOST_CUTS = 300
 # One small block's cuts cost next to nothing to keep, and each was paid for with a batch.
 _FEWEST_CUTS_FOR_ONE_BLOCK = 40
+# Steps shrink about tenfold in this many wide batches, and older cuts are then far away.
+_BATCHES_KEPT = 4
 
 
-def cut_capacity(blocks: int, size: int) -> int:
-    return min(max(2 * size + 2, _FEWEST_CUTS_FOR_ONE_BLOCK if blocks == 1 else 0), _MOST_CUTS)
+def cut_capacity(blocks: int, size: int, per_batch: int = 1) -> int:
+    """A batch of several cuts gets room for those of its last few, too."""
+    usual = max(2 * size + 2, _FEWEST_CUTS_FOR_ONE_BLOCK if blocks == 1 else 0)
+    return min(usual + _BATCHES_KEPT * (per_batch - 1), _MOST_CUTS)
 
 
 @stored(

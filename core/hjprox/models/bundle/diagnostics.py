@@ -20,7 +20,7 @@ def diagnose(site: SampledTerm, term: TermState, slight: float) -> Iterator[str]
             f"{name} gave different values at one point, so it was treated as noisy. "
             "Mark it as `noisy` to save the evaluations that found this out."
         )
-    if not term.noise.random and noise > slight:
+    if not term.noise.random and term.varied and noise > slight:
         yield (
             f"The values of {name} are rounded or rough, by about {noise:.1g}, which limits the "
             "accuracy. Return more digits, tighten the simulator's own tolerances, or loosen "

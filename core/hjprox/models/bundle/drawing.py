@@ -13,6 +13,7 @@ That spacing passes the width itself once `n e / (D sqrt(a))`, the *noise ratio*
 batch is then warm: mirrored pairs along which the model rises by the temperature `delta`.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -20,10 +21,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjprox.base.arrays import Array
-from hjprox.models.bundle import active_set, convexity
+from hjprox.base.linear import Identity
+from hjprox.models.bundle import active_set, convexity, widening
 from hjprox.models.bundle.batch import Batch, BatchPlan, Chords
 from hjprox.models.bundle.term import TermState
-from hjprox.planning.costs import REPEATS, stencil_count
+from hjprox.planning.costs import LINE_POINTS, REPEATS, stencil_count
+from hjprox.planning.interior import Interior
 from hjprox.planning.sampled import SampledTerm
 from hjprox.sampling import stencils
 from hjprox.sampling.curvature import diagonal, dots, inverse, times
@@ -78,7 +81,7 @@ def gather(
 def cold(
     site: SampledTerm,
     point: Array,
-    offsets: list[Array],
+    offset: Array,
     spacing: Array,
     rng: np.random.Generator,
     *,
@@ -87,16 +90,23 @@ def cold(
     chords: Chords | None = None,
     central: bool = False,
     skipped: NDArray[np.bool] | bool = False,
+    further: Sequence[Array] = (),
+    interior: Interior | None = None,
 ) -> Sampling[Batch]:
-    """Differences along the axes, at random `offsets` from the point."""
+    """Differences along the axes, at a random `offset` from the point and at `further` moves."""
     if site.box and site.box.gradient:
         given = stencils.given_gradient(site, point)
         return (yield from gather(site, point, 0, [given], None, chords))
     spacing = spacing * rng.choice([-1.0, 1.0], point.shape)
     stencil = stencils.two_sided if central else partial(stencils.one_sided, skipped=skipped)
-    moves = [offset * rng.standard_normal(point.shape) for offset in offsets]
-    parts = [stencil(site, point + stencils.inward(site, point, move), spacing) for move in moves]
+    moves = [offset * rng.standard_normal(point.shape), *further]
+    bases = [point + stencils.inward(site, point, move) for move in moves]
     line = spacing if measure_noise else None
+    if interior:
+        x, wide, flat = (site.index.scatter(each) for each in (point, offset, spacing))
+        bases = [site.locate(interior.base(x, wide, flat, rng))]
+        line = None if line is None else (bases[0] - point) * np.abs(spacing / offset).min()
+    parts = [stencil(site, base, spacing) for base in bases]
     batch = yield from gather(site, point, repeats, parts, line, chords)
     if len(batch.values) and not batch.stencils:
         # The point works and its neighbourhood doesn't: it may lie on an edge of what works.
@@ -169,23 +179,26 @@ def _cold_batch(
     widest = np.maximum(width / 10, 100 * for_kinks)
     offset = np.maximum(OFFSET * width, np.minimum(100 * spacing, widest))
     offset = np.sqrt(plan.delta / stiffness) if plan.delta else offset
-    count = stencil_count(1, point.shape[1] + 1, plan.samples)
     limited = (term.noise.level >= term.error).all() and (for_noise > 10 * for_kinks).any()
     due = term.noise.stale or bool(
         limited and (term.updates % _NOISE_INTERVAL == 0 or plan.audit > 1)
     )
     audit = convexity.audit(bundle, plan.audit if site.box or plan.audit > 1 else 0)
+    fixed = 1 + due * LINE_POINTS + (len(audit.points) if audit else bool(term.convexity.suspect))
+    count = stencil_count(fixed, (point.shape[1] + 1) * (1 + plan.central), plan.samples)
     skipping = bool(site.box) and count == 1 and not (plan.complete or due)
     stencil = cold(
         site,
         point,
-        [offset] + [np.maximum(offset, width)] * (count - 1),
+        offset,
         spacing,
         rng,
         measure_noise=due and bool(site.box),
         chords=audit or term.convexity.suspect,
         central=plan.central,
         skipped=skipping and term.active_set.skipped(bundle, point, plan.decrease),
+        further=widening.scattered(bundle, point, site.scale, count - 1, rng),
+        interior=plan.interior if site.box and isinstance(site.bound.map, Identity) else None,
     )
     late = active_set.late_samples(site, bundle, (point != bundle.centre) | plan.complete)
     answers = yield from together(stencil, late)

@@ -47,7 +47,7 @@ def begin(site: SampledTerm, point: Array, rng: np.random.Generator) -> Sampling
     offset, box = drawing.OFFSET * _COLD_WIDTH * site.scale, bool(site.box)
     spacing = np.maximum(drawing.SPACING * offset, 1e-9 * np.abs(point))
     batch = yield from drawing.cold(
-        site, point, [offset], spacing, rng, repeats=1 + box, measure_noise=box
+        site, point, offset, spacing, rng, repeats=1 + box, measure_noise=box
     )
     if not batch.usable:
         return None

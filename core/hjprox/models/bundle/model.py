@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hjprox.base.arrays import Array
 from hjprox.models import wide_look
@@ -15,6 +16,7 @@ from hjprox.models.bundle import (
     starting,
     updates,
     warm_start,
+    widening,
 )
 from hjprox.models.bundle.batch import Batch, BatchPlan
 from hjprox.models.bundle.diagnostics import diagnose
@@ -62,8 +64,15 @@ class Trial:
     noise: float
     rungs: int
     """How many of the probes, from the first, look along unknowns that seem to have no effect."""
-    inert: list[str] | None
+    inert: NDArray[np.bool] | None
     """Those unknowns, if this batch is the first to test a claim."""
+    lengths: int
+    """How many of the probes, from the last, try other lengths of the step."""
+
+    @property
+    def tests(self) -> list[Point]:
+        """The probes that test a claim."""
+        return self.probes[: len(self.probes) - self.lengths]
 
     @property
     def allowance(self) -> float:
@@ -99,15 +108,19 @@ class BundleModel(Model[State, Trial]):
         assert state.centre is not None and state.candidate is not None
         x, centre, terms = state.candidate, state.centre.x, state.terms
         setup, (audited, plan) = state.scaled(self.setup), self._plan(state, turn)
+        x = plan.interior.pulled(x) if plan.interior else x
         claimed = _claimed(state, turn) and not self.is_random(state)
         probes = probing.probes(setup, centre, state.slopes, turn) if claimed else []
         looking = claimed and not state.inert.looked
         inert = probing.inert(setup, terms, turn) & looking
         ladder = wide_look.ladders(setup, centre, inert, turn.rng)
-        probes = [*ladder, *probes]
+        lengths = self._other_lengths(state, x)
+        probes = [*ladder, *probes, *lengths]
+        probes = [plan.interior.pulled(probe) for probe in probes] if plan.interior else probes
         parts: list[Sampling[Any]] = []
         for site, term in zip(setup.sites.values(), terms, strict=True):
-            own = replace(plan, decrease=plan.decrease / term.penalty.weight)
+            samples = plan.samples and max(plan.samples - len(probes), 1)
+            own = replace(plan, decrease=plan.decrease / term.penalty.weight, samples=samples)
             parts.append(drawing.sample(site, term, site.locate(x), own, turn.rng))
         *batches, found = yield from together(*parts, values_of(self.setup, probes))
         return Trial(
@@ -119,8 +132,20 @@ class BundleModel(Model[State, Trial]):
             [state.point(setup, p, values) for p, *values in zip(probes, *found, strict=True)],
             np.sqrt(sum(np.sum((term.penalty.weight * term.error) ** 2) for term in terms)),
             len(ladder),
-            wide_look.named(setup, inert) if looking else None,
+            inert if looking else None,
+            len(lengths),
         )
+
+    def _other_lengths(self, state: State, x: Array) -> list[Array]:
+        """In a wide batch, the points along the step that fit beside its stencils."""
+        assert state.centre is not None
+        each = max(site.lower.shape[1] for site in self._sites) + 1
+        samples = self.setup.options.batch or 0
+        if samples <= each + 1 or any(self._smooth) or any(term.warm for term in state.terms):
+            return []
+        # Cuts are worth more, so these take at most a sixteenth of the batch.
+        points = widening.along_step(state.centre.x, x, min(samples - each - 1, samples // 16))
+        return wide_look.distinct(self.setup, state.centre.x, points)
 
     def _plan(self, state: State, turn: Turn) -> tuple[float, BatchPlan]:
         """The new `audited`, and what is asked of the batch."""
@@ -133,6 +158,7 @@ class BundleModel(Model[State, Trial]):
             audit=sys.maxsize if _claimed(state, turn) else int(due),
             central=state.gap > turn.goal and state.predicted < _CENTRAL_BELOW * turn.goal,
             complete=state.gap <= turn.goal or not state.predicted > NEAR_END * turn.goal,
+            interior=self.setup.interior if state.confined else None,
         )
 
     def accepts(self, state: State, trial: Trial) -> bool:
@@ -156,8 +182,31 @@ class BundleModel(Model[State, Trial]):
             refuted |= corrected
         centre = trial.point if accepted else trial.centre
         findings = replace(_findings(state, trial, turn), refuted=refuted)
-        state = replace(state, terms=terms, centre=centre, audited=trial.audited)
+        confined = state.confined or not all(own.batch.usable for own in trial.terms)
+        state = replace(state, terms=terms, centre=centre, audited=trial.audited, confined=confined)
+        state, findings = self._lowest_length(state, trial, findings)
         return self._looked_wide(state, trial, findings, turn)
+
+    def _lowest_length(
+        self, state: State, trial: Trial, findings: Findings
+    ) -> tuple[State, Findings]:
+        """Move the centre to another length of the step, if that is lower still."""
+        assert state.centre is not None
+        tolerance, places = self.setup.options.tolerance, range(len(trial.tests), len(trial.probes))
+        place = min(places, key=lambda place: trial.probes[place].rank(tolerance), default=None)
+        if place is None or any(term.warm for term in state.terms):
+            return state, findings
+        point = trial.probes[place]
+        if point.excess > tolerance or not point.merit < state.centre.merit - trial.allowance:
+            return state, findings
+        taken, planned = (np.linalg.norm(end.x - trial.centre.x) for end in (point, trial.point))
+        terms = [
+            widening.recentred(
+                term, own.site.locate(point.x), own.probe_values[place], float(taken / planned)
+            )
+            for term, own in zip(state.terms, trial.terms, strict=True)
+        ]
+        return replace(state, terms=terms, centre=point), replace(findings, point=point)
 
     def _looked_wide(
         self, state: State, trial: Trial, findings: Findings, turn: Turn
@@ -178,16 +227,11 @@ class BundleModel(Model[State, Trial]):
             abs(point.merit - level) <= probing.FLAT * turn.goal + trial.allowance
             for point in rungs
         ]
-        # A known term may fix an unknown that the black box ignores, and a slope may be zero just
-        # at a minimum. Differences of exactly zero are no such thing.
-        differenced = all(site.box and not site.box.gradient for site in self._sites)
-        stair = (
-            self.setup.bounds_only
-            and differenced
-            and not state.terms[0].warm
-            and bool((state.terms[0].bundle.slope == 0).any())
-        )
-        names = trial.inert if stair or any(same) else []
+        # A slope may be zero just at a minimum, and a known term may fix what a black box ignores.
+        ignored = trial.inert & probing.ignored(self.setup, state.terms)
+        shown = ignored if ignored.any() else trial.inert
+        evident = any(same) or (ignored.any() and self.setup.bounds_only)
+        names = wide_look.named(self.setup, shown) if evident else []
         return replace(state, inert=Inert(names, not all(same), looked=True)), findings
 
     def flaw(self, state: State, turn: Turn) -> str:
@@ -208,7 +252,7 @@ class BundleModel(Model[State, Trial]):
     def _corrected(self, own: TermTrial, trial: Trial, turn: Turn) -> tuple[TermState, bool]:
         """The term, less what the probes and the audit refuted, and whether they refuted any."""
         term, slack = own.state, max(trial.centre.excess, self.setup.options.tolerance)
-        for probe in trial.probes:
+        for probe in trial.tests:
             gain = trial.centre.merit - probe.merit
             if gain > turn.strict + trial.allowance and probe.excess <= slack:
                 term = probing.loosened(own.site, term, probe.x, gain)
@@ -295,7 +339,7 @@ def _findings(state: BundleState, trial: Trial, turn: Turn) -> Findings:
     rise = min(trial.point.objective - level, abs(level))
     changes = [
         abs(probe.objective - level)
-        for probe in trial.probes[trial.rungs :]
+        for probe in trial.tests[trial.rungs :]
         if turn.goal > turn.strict
     ]
     return Findings(
@@ -313,4 +357,5 @@ def _findings(state: BundleState, trial: Trial, turn: Turn) -> Findings:
 
 
 def _claimed(state: BundleState, turn: Turn) -> bool:
-    return state.gap <= turn.goal and not state.guessed
+    """An objective that has never varied has no goal, and the stopping tests ask for no gap."""
+    return (state.gap <= turn.goal or not turn.goal) and not state.guessed

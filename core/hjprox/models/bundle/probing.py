@@ -60,6 +60,16 @@ def inert(setup: Setup, terms: list[TermState], turn: Turn) -> NDArray[np.bool]:
     return np.asarray((steepest(setup, terms) * setup.scale <= FLAT * turn.strict) & (movable > 0))
 
 
+def ignored(setup: Setup, terms: list[TermState]) -> NDArray[np.bool]:
+    """The unknowns along which every one of several cuts has a slope of exactly zero."""
+    felt = np.zeros(len(setup.scale))
+    for site, term in zip(setup.sites.values(), terms, strict=True):
+        slopes = term.bundle.slopes
+        sloped = np.where(slopes.any(axis=1) | (slopes.shape[1] < 2), 1.0, 0.0)
+        felt += site.bound.map.column_squares(site.index.scatter(sloped)) if site.box else 0
+    return np.asarray(felt == 0)
+
+
 def loosened(site: SampledTerm, term: TermState, x: Array, gain: float) -> TermState:
     """Lower the curvature along the way to `x`, so that it no longer hides the gain found there."""
     bundle = term.bundle

@@ -14,6 +14,7 @@ the directions that no step has tried.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hjprox.base.arrays import Array
 from hjprox.models.bundle.bundle import Bundle
@@ -103,10 +104,11 @@ def learn_curvature(
 def looks_smooth(bundle: Bundle, goal: float) -> bool:
     """The nearest cut alone would predict within a few goals of what the aggregate does.
 
-    At a kink each cut is steep, and only their aggregate is level.
+    At a kink each cut is steep, and only an aggregate of several is level.
     """
     apart = bundle.nearest_slope() - bundle.slope
-    return bool(dots(apart, times(bend.inverse(bundle.curvature), apart)).sum() <= _ALIKE * goal)
+    alike = dots(apart, times(bend.inverse(bundle.curvature), apart)).sum() <= _ALIKE * goal
+    return bool(alike and bundle.weights.max() > 1 / 2)
 
 
 def smooth_step(bundle: Bundle, cut: Cut, point: Array, value: Array) -> bool:
@@ -120,3 +122,11 @@ def smooth_step(bundle: Bundle, cut: Cut, point: Array, value: Array) -> bool:
     bent = np.abs(value - cut.value - dots(cut.slope, offset))
     curved = 2 * bent > _STRAIGHT * dots(offset, times(bundle.curvature, offset))
     return bool(np.all((np.abs(2 * below - met) <= _SYMMETRY * met) & curved))
+
+
+def clean_pair(first: Cut, second: Cut) -> NDArray[np.bool]:
+    """For each block: the two cuts pass about equally far below each other's values."""
+    step = second.point - first.point
+    met = dots(step, second.slope - first.slope)
+    below = first.value - second.value + dots(second.slope, step)
+    return np.asarray(np.abs(2 * below - met) < _SYMMETRY * met)

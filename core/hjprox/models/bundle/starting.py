@@ -26,6 +26,8 @@ _SEARCH_POINTS = 8
 # Where the scale is only the start's own size, a step of one scale could reach zero or change a
 # sign. The first is this many times shorter.
 _CAUTIOUS = 5.0
+# A first batch lies a thousandth of the scale from its point, so that starts this far inside.
+_OFF_EDGE = 0.03
 
 
 def start(given: Setup, state: State, rng: np.random.Generator) -> Sampling[tuple[State, Findings]]:
@@ -35,7 +37,9 @@ def start(given: Setup, state: State, rng: np.random.Generator) -> Sampling[tupl
         state = replace(state, scale=_first_scale(given, earlier))
     setup, terms, failed = state.scaled(given), [], state.failed_starts
     x: Array | None = setup.start if state.origin is None else state.origin
-    if failed:
+    if state.origin is not None and state.confined and given.interior:
+        x = state.origin + _OFF_EDGE * (given.interior.middle - state.origin)
+    elif failed:
         x = yield from _search(given, failed, rng)
     if x is not None:
         terms = yield from together(*(begin(s, s.locate(x), rng) for s in setup.sites.values()))
@@ -44,7 +48,7 @@ def start(given: Setup, state: State, rng: np.random.Generator) -> Sampling[tupl
             return replace(state, origin=None, hints=[]), Findings()
         if failed >= _SEARCH_ROUNDS:
             raise NoUsablePoint
-        return replace(state, failed_starts=failed + 1), Findings()
+        return replace(state, failed_starts=failed + 1, confined=True), Findings()
     if state.centre:
         return _centred(setup, state, x, _restarted(state, terms))
 
@@ -79,6 +83,9 @@ def _search(setup: Setup, attempt: int, rng: np.random.Generator) -> Sampling[Ar
     if setup.least_scale is not None:
         moves[::2] *= setup.least_scale / setup.scale
     trials = [evidence.inside(setup.pieces, setup.start + move) for move in moves]
+    if setup.interior:  # The black box may fail outside the constraints, and on their edge.
+        trials[0] = setup.start + (setup.interior.middle - setup.start) * widths[0]
+        trials[1:] = [(setup.interior.pulled(x) + trials[0]) / 2 for x in trials[1:]]
     found = yield from values_of(setup, trials)
     totals = np.sum([values.sum(axis=1) for values in found], axis=0)
     totals += [objective(setup.pieces, x) for x in trials]

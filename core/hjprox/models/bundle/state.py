@@ -18,7 +18,7 @@ from hjprox.splitting.iteration import SplittingState
 
 KEYS = (
     *("splitting", "terms", "centre", "candidate", "predicted", "gap", "slopes", "audited"),
-    *("failed_starts", "scale", "spread", "origin", "hints", "inert"),
+    *("failed_starts", "scale", "spread", "origin", "hints", "inert", "confined"),
 )
 
 
@@ -48,6 +48,8 @@ class BundleState:
     hints: list[Array] = field(default_factory=list)
     """Each term's curvature for that start, if it is known."""
     inert: Inert = field(default_factory=Inert)
+    confined: bool = False
+    """A batch has failed, so samples keep inside the known constraints."""
 
     @property
     def guessed(self) -> bool:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from hjprox.base.arrays import Array
-from hjprox.models.bundle import active_set, convexity, noise
+from hjprox.models.bundle import active_set, convexity, noise, widening
 from hjprox.models.bundle.averaging import learn_warm
 from hjprox.models.bundle.batch import Batch
 from hjprox.models.bundle.bundle import Bundle, cut_capacity
@@ -125,8 +125,12 @@ def _learn_cold(term: TermState, batch: Batch, serious: bool, smooth: bool) -> T
     if serious and (smooth or term.warm):
         bundle = Bundle.first(bundle.centre, bundle.level, curvature, cut)
     elif not smooth:
-        for stencil in batch.stencils:
-            bundle = bundle.with_cut(stencil.cut_with_error(error), cut_capacity(*cut.point.shape))
+        cuts = [stencil.cut_with_error(error) for stencil in batch.stencils]
+        blocks, size = cut.point.shape
+        capacity = max(cut_capacity(blocks, size, len(cuts)), bundle.weights.shape[1])
+        bundle = replace(bundle, curvature=widening.with_secants(bundle.curvature, cuts))
+        for each in cuts:
+            bundle = bundle.with_cut(each, capacity)
     if not (serious or smooth) and bundle.downshift.any():
         bundle = _ruling_out(old, bundle, batch.point - bundle.centre)
     shape = shape.following_up(suspect, term.updates)

@@ -134,6 +134,8 @@ def _stencils(local: Local, frame: Array, turn: Turn) -> Array:
     if local.state.opening:
         turned = [region.orthogonal(frame, turn.rng) for _ in range(min(room // size - 2, size))]
         return np.asarray(local.x + np.vstack([*turned, frame.T, -frame.T]))
+    room -= len(PLACES) * ((local.state.failed_step is not None) + local.state.roughness.ripple_due)
+    room -= local.state.roughness.random
     shares = np.geomspace(_LONGEST, _SHORTEST, max(room // (size + 1) - 1, 0))
     bases = [local.state.candidate[local.free], *(local.x + share * local.step for share in shares)]
     bases = [np.clip(base, local.lower, local.upper) for base in bases]

@@ -38,7 +38,7 @@ class Checks:
 
 @stored(
     *("centre", "fit", "samples", "roughness", "units", "splitting", "candidate", "opening"),
-    *("radius", "predicted", "shift", "failed_step", "checks", "unfit"),
+    *("radius", "predicted", "shift", "failed_step", "checks", "unfit", "failed", "stepped"),
 )
 @dataclass(frozen=True)
 class RegionState:
@@ -63,6 +63,10 @@ class RegionState:
     checks: Checks = field(default_factory=Checks)
     unfit: bool = False
     """The term has a kink or an edge here, so another model must take over."""
+    failed: bool = False
+    """A sample of the last batch failed."""
+    stepped: bool = False
+    """The quadratic has drawn a batch other than a check."""
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,7 @@ def chosen(local: Local, trial: Trial) -> Offer | None:
 def update(local: Local, trial: Trial, turn: Turn) -> tuple[RegionState, Findings]:
     learn = _after_check if trial.stencil else _after_step
     state = learn(local, trial, chosen(local, trial), turn)
-    state = _reheated(local, state, trial, turn)
+    state = replace(_reheated(local, state, trial, turn), failed=bool(np.isnan(trial.values).any()))
     new = Local(local.setup, replace(state, units=1 / np.linalg.norm(trial.whiten, axis=0)))
     seen = [state.centre, *(offer.point for offer in trial.offers)]
     return new.state, Findings(
@@ -98,7 +98,7 @@ def _after_step(local: Local, trial: Trial, offer: Offer | None, turn: Turn) -> 
     fit = refitted(state.fit, floored, new.x, trial.whiten, trial.square, local.pull)
     change = np.clip(fit.level - state.fit.level, -_RELAXED * new.error, _RELAXED * new.error)
     fit = replace(fit, level=state.fit.level + float(change))
-    return replace(state, fit=fit, samples=samples, opening=False)
+    return replace(state, fit=fit, samples=samples, opening=False, stepped=True)
 
 
 def _opened(local: Local, trial: Trial) -> Quadratic:
@@ -191,6 +191,8 @@ def _after_check(local: Local, trial: Trial, offer: Offer | None, turn: Turn) ->
     # An entry that only now proves to have no effect has yet to get its wide look.
     overlooked = (Local(local.setup, state).inert(turn) & ~local.inert(turn)).any()
     agreed = found.agrees and offer is None and not overlooked
-    unfit = (found.kinked and count > 1) or (not agreed and count >= _MOST_CHECKS)
+    unfit = (found.kinked and (count > 1 or not state.stepped)) or (
+        not agreed and count >= _MOST_CHECKS
+    )
     checks = replace(state.checks, agreed=agreed)
     return replace(_moved(local, state, offer), checks=checks, unfit=unfit)
