@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import peers
 from benchmarks.peers import DETERMINISTIC, GAPS, SOLVERS, WORKERS
 from benchmarks.problems.costly import FURTHER, HEADLINE, noisy_huber
-from benchmarks.report import save, table
+from benchmarks.report import cached, save, table
 
 BUDGET = 200_000
 NOISY_BUDGETS = (1000, 10_000)
@@ -24,24 +24,26 @@ def built(make):
     return make()
 
 
-def run(make, name, seed, seconds):
+def run(make, name, seed, budget):
     """For each gap and measure: the count when it was met, or else the count at the end."""
     with threadpool_limits(1):
-        meter = peers.measure(
-            SOLVERS[name], built(make), seed, BUDGET, math.inf if name == "hjprox" else seconds
-        )
+        meter = peers.measure(SOLVERS[name], built(make), seed, budget)
     counts = [meter.met.get(gap, (meter.evaluations, meter.waits)) for gap in GAPS]
     # A run that ended of itself would never have met the gap. One that was cut off might have.
-    cut_off = meter.timed_out or meter.evaluations >= BUDGET
+    cut_off = meter.evaluations >= budget
     missed = np.array([gap not in meter.met for gap in GAPS])
     return np.where(missed[:, None] & (not cut_off), np.inf, counts), missed
 
 
-def allowance(make, name, seconds):
-    """NGOpt spends longest on each point and seldom ends, so it would take most of the time."""
-    if make not in HEADLINE:
-        return seconds * (1 if name in DETERMINISTIC else 0.5)
-    return seconds * (1 if name == "NGOpt" else 5)
+def run_peer(make, name, seed, budget):
+    return cached(f"{make.__name__} {name} {seed} {budget}", run, make, name, seed, budget)
+
+
+def peer_budget(ours, factor):
+    """`factor` times our evaluations to the last gap, rounded up to two digits for the cache."""
+    budget = factor * min(median(ours, len(GAPS) - 1, 0)[0], BUDGET)
+    unit = 10 ** (len(str(int(budget))) - 2)
+    return math.ceil(budget / unit) * unit
 
 
 def median(runs, gap, measure):
@@ -58,10 +60,10 @@ def cell(runs, measure):
     )
 
 
-def draw_profiles(results, makers):
+def draw_profiles(results, makers, names):
     figure = Figure(figsize=(10, 7), layout="constrained")
     for (measure, gap), axes in np.ndenumerate(figure.subplots(2, 2, sharey=True)):
-        for name in SOLVERS:
+        for name in names:
             costs, shares = [], []
             for make in makers:
                 unit = 1 if measure else built(make).x0.size + 1
@@ -80,13 +82,13 @@ def draw_profiles(results, makers):
     save(figure, "costly")
 
 
-def summarise(results):
+def summarise(results, names):
     ours = np.array(
         [[median(results[make, "hjprox"], g, 0)[0] for g in (0, 1)] for make in HEADLINE]
     )
     ratios = [median(results[make, "pycma"], 0, 0)[0] for make in HEADLINE] / ours[:, 0]
     waits = np.array(
-        [[median(results[make, name], 0, 1)[0] for name in SOLVERS] for make in HEADLINE]
+        [[median(results[make, name], 0, 1)[0] for name in names] for make in HEADLINE]
     )
     rows = [
         ["pycma's evaluations over ours at 1e-3, geometric mean", np.exp(np.log(ratios).mean())],
@@ -104,10 +106,7 @@ def noisy(seeds):
     costly, rows = noisy_huber(), []
     for budget in NOISY_BUDGETS:
         errors = [
-            [
-                costly.error(peers.measure(solver, costly, seed, budget, math.inf).answer)
-                for seed in seeds
-            ]
+            [costly.error(peers.measure(solver, costly, seed, budget).answer) for seed in seeds]
             for solver in (peers.run_hjprox, peers.run_cma_with_noise_handling)
         ]
         rows.append([budget, *np.median(errors, axis=1)])
@@ -122,34 +121,44 @@ def noisy(seeds):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--seconds", type=float, default=3, help="sets the peers' time limits")
+    parser.add_argument("--factor", type=int, default=10, help="a peer's evaluations over ours")
+    parser.add_argument("--without", nargs="*", default=[], choices=list(SOLVERS)[2:], help="peers")
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--headline", action="store_true", help="only the first five problems")
     arguments = parser.parse_args()
     makers, seeds = HEADLINE + ([] if arguments.headline else FURTHER), range(arguments.seeds)
+    names = [name for name in SOLVERS if name not in arguments.without]
     with ProcessPoolExecutor(arguments.processes) as pool:
+        ours = {m: [pool.submit(run, m, "hjprox", seed, BUDGET) for seed in seeds] for m in makers}
+        results = {(make, "hjprox"): [f.result() for f in runs] for make, runs in ours.items()}
         futures = {
             (make, name): [
-                pool.submit(run, make, name, seed, allowance(make, name, arguments.seconds))
+                pool.submit(
+                    run_peer,
+                    make,
+                    name,
+                    seed,
+                    peer_budget(results[make, "hjprox"], arguments.factor),
+                )
                 for seed in seeds[: 1 if name in DETERMINISTIC else None]
             ]
             for make in makers
-            for name in SOLVERS
+            for name in names[1:]
         }
-        results = {key: [future.result() for future in runs] for key, runs in futures.items()}
+        results |= {key: [future.result() for future in runs] for key, runs in futures.items()}
     for measure, title in enumerate(MEASURES):
         rows = [
             [
                 make.__name__,
                 built(make).x0.size,
-                *(cell(results[make, name], measure) for name in SOLVERS),
+                *(cell(results[make, name], measure) for name in names),
             ]
             for make in makers
         ]
-        print(table([f"{title} to 1e-3 / 1e-5", "n", *SOLVERS], rows))
-    summarise(results)
+        print(table([f"{title} to 1e-3 / 1e-5", "n", *names], rows))
+    summarise(results, names)
     noisy(seeds)
-    draw_profiles(results, makers)
+    draw_profiles(results, makers, names)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ the known penalties, which cost them nothing. A solver's batches are noted as it
 """
 
 import math
-import time
 import warnings
 from contextlib import suppress
 
@@ -25,15 +24,15 @@ metamodel.float = lambda value: np.asarray(value, float).item()
 
 
 class Over(Exception):
-    """The run has met the last gap, or used up its evaluations or its time."""
+    """The run has met the last gap, or used up its evaluations."""
 
 
 class Meter:
     """Counts evaluations and waits, and notes both when a batch ends with a gap first met."""
 
-    def __init__(self, costly, seed, budget, seconds):
+    def __init__(self, costly, seed, budget, workers=WORKERS):
+        self.workers = workers
         self.costly, self.budget, self._rng = costly, budget, np.random.default_rng([seed, 1])
-        self._deadline, self.timed_out = time.process_time() + seconds, False
         self.evaluations = self.waits = 0
         self.met, self.answer = {}, costly.x0
 
@@ -43,14 +42,13 @@ class Meter:
 
     def count(self, size):
         self.evaluations += size
-        self.waits += math.ceil(size / WORKERS)
+        self.waits += math.ceil(size / self.workers)
 
     def note(self, objective):
         for gap in GAPS:
             if self.costly.gap(objective) <= gap and not self.costly.noise:
                 self.met.setdefault(gap, (self.evaluations, self.waits))
-        self.timed_out = time.process_time() > self._deadline
-        if GAPS[-1] in self.met or self.evaluations >= self.budget or self.timed_out:
+        if GAPS[-1] in self.met or self.evaluations >= self.budget:
             raise Over
 
     def batch(self, points):
@@ -62,7 +60,7 @@ class Meter:
         return values
 
 
-def run_hjprox(meter, seed):
+def run_hjprox(meter, seed, **options):
     class Counting(LocalEvaluator):
         def evaluate(self, slices):
             meter.count(sum(len(piece.points) for piece in slices))
@@ -75,6 +73,7 @@ def run_hjprox(meter, seed):
         seed=seed,
         max_evaluations=meter.budget,
         callback=lambda row: meter.costly.noise == 0 and meter.note(row.objective),
+        **options,
     ).x
 
 
@@ -84,9 +83,10 @@ def _repaired(meter, points):
     return list(np.add(meter.batch(points), far))
 
 
-def run_cma(meter, seed):
+def run_cma(meter, seed, **given):
     costly = meter.costly
     options = {"seed": seed + 1, "verbose": -9, "tolfun": 0, "tolfunhist": 0, "tolx": 1e-13}
+    options |= given
     if costly.constraint == "non_negative":
         options["bounds"] = [0, None]
     strategy = cma.CMAEvolutionStrategy(costly.x0, costly.scale, options)
@@ -170,8 +170,8 @@ SOLVERS = {
 DETERMINISTIC = {"COBYQA", "L-BFGS-B"}
 
 
-def measure(solver, costly, seed, budget, seconds):
-    meter = Meter(costly, seed, budget, seconds)
+def measure(solver, costly, seed, budget, workers=WORKERS):
+    meter = Meter(costly, seed, budget, workers)
     with suppress(Over), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         solver(meter, seed)
