@@ -17,6 +17,7 @@ def test_the_fit_agrees_with_scipy_and_with_the_values_behind_the_measurements(n
     result, (peer,) = compare.compare(*getattr(compare, name)(), [BEST_SETTING])
     errors = result.uncertainty.standard_errors
     assert result.success and result.nfev <= 45
+    assert result.nfev <= peer.runs + len(result.x)  # Less than one Jacobian behind, if at all.
     assert result.fun == pytest.approx(peer.objective, rel=1e-5)
     assert np.all(np.abs(result.x - peer.x) < 0.02 * errors)
     assert np.all(np.abs(result.x - TRUTH[name]) < 3 * errors)
