@@ -95,7 +95,7 @@ def service(workers):
         ServiceProcess(Path(folder, "data"), workers=workers) as server,
         server.client() as client,
     ):
-        wait_for(lambda: client.cluster().workers == workers, 300)
+        wait_for(lambda: client.cluster().workers == workers, 900)
         yield server, client
 
 

@@ -210,7 +210,7 @@ class Scheduler:
                 key, shipment.setting, shipment.payload, shipment.echo
             )
         if self.fleet.idle.pop(worker.id, None):
-            worker.since = flight.sent
+            worker.since = monotonic()
             batch.job.running += 1
         worker.flights.append(flight)
         self.fleet.when_done(reference, partial(self._answered, worker, flight))

@@ -47,9 +47,7 @@ class History:
     def with_secant(self, step: Array, change: Array) -> "History":
         if not step.any():
             return self
-        room = min(
-            _PER_UNKNOWN * len(step), _MOST_SECANTS, max(1, _MOST_NUMBERS // change.size)
-        )
+        room = min(_PER_UNKNOWN * len(step), _MOST_SECANTS, max(1, _MOST_NUMBERS // change.size))
         return History([*self.secants, Secant(step, change)][-room:])
 
     def with_surplus(self, step: Array, surplus: Array) -> "History":

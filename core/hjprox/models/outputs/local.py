@@ -86,7 +86,9 @@ class Local:
                 slopes = np.linalg.norm(self.centre.jacobian, axis=0)
                 np.divide(reference, slopes, natural, where=reference * slopes > 0)
             size = np.maximum(np.abs(z), np.minimum(size, _START_NATURAL * natural))
-            size = np.minimum(np.where(setup.unknowns.logged, _LOG_SIZE, size), _MOST_NATURAL * natural)
+            size = np.minimum(
+                np.where(setup.unknowns.logged, _LOG_SIZE, size), _MOST_NATURAL * natural
+            )
         return np.minimum(np.where(setup.positive, z, size), upper - lower)
 
     @cached_property
