@@ -165,6 +165,12 @@ def test_kinks_in_a_term_that_is_not_convex_are_not_smoothed_over():
     assert is_right(result, 15) and result.precision == 1e-6
 
 
+def test_kinks_that_look_smooth_from_afar_are_handed_back_to_the_bundle():
+    A = np.random.default_rng(0).standard_normal((30, 4))
+    result = solve(lambda x: 1 + np.abs(A @ (x - 1)).sum() + np.sum((x - 1) ** 4), [100.0] * 4)
+    assert is_right(result, 1) and result.nfev < 800
+
+
 def test_a_minimum_on_a_bound_of_a_curved_valley():
     result = solve(
         lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, [-1.2, 1], hj.Box(upper=[0.5, 9])

@@ -22,6 +22,7 @@ from hjprox.base.storing import stored
 from hjprox.models.bundle import model as bundles
 from hjprox.models.bundle.averaging import Averaging
 from hjprox.models.bundle.model import BundleModel
+from hjprox.models.bundle.noise import Noise
 from hjprox.models.bundle.secants import looks_smooth
 from hjprox.models.bundle.state import KEYS, BundleState
 from hjprox.models.bundle.subproblem import NEAR_END
@@ -29,6 +30,7 @@ from hjprox.models.bundle.term import TermState
 from hjprox.models.interface import Findings, Model, Summary, Turn
 from hjprox.models.quadratic import drawing, subproblem, updates
 from hjprox.models.quadratic.drawing import LONG
+from hjprox.models.quadratic.region import FIRST_RADIUS
 from hjprox.models.quadratic.regression import Quadratic, Samples
 from hjprox.models.quadratic.roughness import RESOLVED, Roughness
 from hjprox.models.quadratic.state import Local, RegionState
@@ -46,6 +48,9 @@ MOST_UNKNOWNS = 20
 _SMOOTH_STEPS, _ALONE = 3, 0.9
 # The bundle's curvature is a guess until this many steps have taught it.
 _TAUGHT = 3
+# A regression takes `n / 2` batches to fix the curvature. With more unknowns than this, the secants
+# of a smooth term have done as well by then.
+_FEW_UNKNOWNS = 10
 # A kink between its samples spoils about one cut in a hundred of a convex term. Breaches of the cut
 # inequality in this share of the batches have another cause.
 _BREACHED = 0.15
@@ -187,14 +192,15 @@ class OneNumberModel(Model[OneNumberState, Trial]):
         assert state.centre
         if np.array_equal(region.centre.x, state.centre.x):
             return state
-        curvature = convex_term(local, region.shift).bundle.curvature
-        return replace(state, origin=region.centre.x, hints=[curvature])
+        noise = Noise(np.array([local.error]), region.roughness.random, least=local.error)
+        return replace(state, origin=region.centre.x, terms=[replace(state.terms[0], noise=noise)])
 
     def _averaging(self, state: OneNumberState, turn: Turn) -> OneNumberState:
         local, (old,) = self._local(state), state.terms
         region = local.state
+        # Averaging has no radius, so a curvature must hold it where the term is flat.
         term = replace(
-            convex_term(local, region.shift),
+            convex_term(local, max(region.shift, RESOLVED * local.error / FIRST_RADIUS**2)),
             convexity=replace(old.convexity, suspect=None),
             averaging=Averaging(error=RESOLVED * local.error),
             updates=old.updates + 1,
@@ -236,4 +242,5 @@ def _misled(term: TermState, late: bool) -> bool:
 
 
 def _smooth(term: TermState) -> bool:
-    return term.smooth_steps >= _SMOOTH_STEPS and bool(term.bundle.weights.max() > _ALONE)
+    few = term.bundle.centre.size <= _FEW_UNKNOWNS
+    return few and term.smooth_steps >= _SMOOTH_STEPS and bool(term.bundle.weights.max() > _ALONE)

@@ -29,6 +29,8 @@ _CONFIRMATION = 0.05
 _RUNAWAY = 1e15
 # Noise above this share of all that the objective is known to vary by leaves nothing to vouch for.
 _COARSEST = 0.1
+# A gap within this many resolutions, that no further batch narrows, is put down to the noise.
+_NEAR_NOISE = 100.0
 
 ADVICE = {
     Status.CONVERGED: "",
@@ -187,6 +189,10 @@ def assess(
         mark = replace(now, gap=min(summary.gap, state.progress.gap), iterate=np.empty(0))
         return replace(state, claim=claim, progress=mark)
     if claim is not now and (verdict := _stalled(state, summary, now, criteria)):
+        # At a kink, noise keeps the gap further above its own level. That gap is then the
+        # precision.
+        if not claim and sound and now.excess <= criteria.tolerance and _near_noise(state):
+            state, claim = replace(state, resolution=max(state.gap, state.resolution)), now
         # A claim that nothing has refuted for so long needs no further confirmation.
         return state.ended(_success(state, criteria, summary.flaw) if claim else verdict)
     return replace(state, claim=claim)
@@ -259,6 +265,10 @@ def _success(state: StoppingState, criteria: Criteria, flaw: str = "") -> Verdic
     return Verdict(Status.CONVERGED, f"{finding}, {within}", criteria.tolerance)
 
 
+def _near_noise(state: StoppingState) -> bool:
+    return state.gap <= min(_NEAR_NOISE * state.resolution, _COARSEST * state.unit(settled=True))
+
+
 def _progressed(state: StoppingState, summary: Summary, now: Mark, criteria: Criteria) -> bool:
     last, noise = state.progress, summary.findings.noise
     lower = now.merit < last.merit - max(criteria.goal(state, settled=True), noise)
@@ -270,7 +280,7 @@ def _stalled(
     state: StoppingState, summary: Summary, now: Mark, criteria: Criteria
 ) -> Verdict | None:
     # Waiting longer would prove nothing from values that are rougher than the goal.
-    rough = summary.findings.noise > criteria.goal(state, settled=True)
+    rough = max(summary.findings.noise, state.resolution) > criteria.tolerance * state.unit(True)
     idle = now.iteration - state.progress.iteration
     allowed = max(criteria.patience, 0 if rough else state.progress.iteration)
     if summary.random or idle <= allowed:

@@ -81,7 +81,8 @@ def _begin_warm(
     if not (random or noise.any()):
         levels = np.unique(np.concatenate([even + odd, even - odd, 0 * odd]))
         noise = noise + _ROUNDING * np.diff(levels).min(initial=np.ptp(levels))
-    term = _first_state(site, batch, Noise(noise, random))
+    least = float(cold.noise.level.sum()) if cold else 0.0
+    term = _first_state(site, batch, Noise(noise, random, least=least or np.inf))
     return replace(term, warm=True, averaging=Averaging(error=np.inf))
 
 

@@ -342,13 +342,15 @@ def _findings(state: BundleState, trial: Trial, turn: Turn) -> Findings:
         for probe in trial.tests[trial.rungs :]
         if turn.goal > turn.strict
     ]
+    size = max(term.bundle.centre.shape[1] for term in state.terms)
+    confirmed = min(term.noise.confirmed for term in state.terms)
     return Findings(
         trial.point,
         spread=rise if not state.terms[0].updates and np.isfinite(rise) else 0.0,
         nearby=min((change for change in changes if change > trial.allowance), default=np.inf),
         noise=trial.noise,
         # Each unknown's slope leaves an error of about the noise.
-        resolution=trial.noise * max(_NOISE_ALLOWANCE, state.terms[0].bundle.centre.shape[1]),
+        resolution=max(_NOISE_ALLOWANCE, size) * max(trial.noise * confirmed, 1e-300),
         delta=max(own.batch.delta for own in trial.terms),
         effective_samples=min(
             updates.effective_samples(own.state.bundle, own.batch) for own in trial.terms

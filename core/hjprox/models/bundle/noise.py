@@ -5,7 +5,7 @@ simulator's own tolerances) is what a parabola leaves of the values along a shor
 measurement has only one or two degrees of freedom, so the level moves part of the way to it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,9 +26,13 @@ _FALL = 0.1
 _WARM_RISE = 1.5
 # After the values fall to this share, the old level says nothing about their rounding.
 _VAST_FALL = 1e-4
+# Noise often grows with the values, so repeats this many levels above the centre's don't count.
+_FAR_ABOVE = 100.0
+# The least of this many lines' measurements is seldom under a fifth of the truth.
+_LINES, _SCATTER = 3, 5.0
 
 
-@stored("level", "random", "stale")
+@stored("level", "random", "stale", "least", "lines")
 @dataclass(frozen=True)
 class Noise:
     level: Array
@@ -37,6 +41,16 @@ class Noise:
     """It changes from call to call."""
     stale: bool = False
     """The next batch is to measure it again."""
+    least: float = np.inf
+    """The least roughness that a line has shown, summed over the blocks."""
+    lines: int = 0
+
+    @property
+    def confirmed(self) -> float:
+        """The share of the level that is surely noise. Kinks on a line look like more."""
+        if self.random or not self.level.any():
+            return 1.0
+        return min(1.0, _SCATTER * self.least / self.level.sum()) if self.lines >= _LINES else 0.0
 
     def error(self, bundle: Bundle) -> Array:
         """The level, or what the rounding of the centre and its value causes, if that is larger."""
@@ -44,16 +58,19 @@ class Noise:
         return np.maximum(self.level, EPSILON * size)
 
 
-def measured(noise: Noise, batch: Batch, warm: bool) -> Noise:
-    """Take in what the batch measured. `warm` says that the last batch was."""
+def measured(noise: Noise, batch: Batch, centre: Array, warm: bool) -> Noise:
+    """Take in what the batch measured. `centre` is the value there. `warm`: the last batch was."""
     level = noise.level
     if noise.random and len(batch.values) > 1:
-        level = np.sqrt((1 - _RATE) * level**2 + _RATE * batch.spread**2)
+        mixed = np.sqrt((1 - _RATE) * level**2 + _RATE * batch.spread**2)
+        level = np.where(batch.value - centre > _FAR_ABOVE * level, level, mixed)
     elif batch.noise is not None:
         seen = np.where(batch.noise > 0, batch.noise, level)
         mixed = np.sqrt((level**2 + np.minimum(seen, level * _WARM_RISE) ** 2) / 2)
         level = np.where(seen < _FALL * level, _FALL * level, mixed if warm else seen)
-    return Noise(level, noise.random)
+        least = min(noise.least, float(seen.sum()))
+        noise = replace(noise, least=least, lines=noise.lines + 1)
+    return replace(noise, level=level, stale=False)
 
 
 def after_fall(noise: Noise, before: Array, after: Array) -> Noise | None:

@@ -45,7 +45,7 @@ def start(given: Setup, state: State, rng: np.random.Generator) -> Sampling[tupl
         terms = yield from together(*(begin(s, s.locate(x), rng) for s in setup.sites.values()))
     if x is None or not all(terms):
         if state.centre:  # A fresh start has failed, so the old bundles go on.
-            return replace(state, origin=None, hints=[]), Findings()
+            return replace(state, origin=None), Findings()
         if failed >= _SEARCH_ROUNDS:
             raise NoUsablePoint
         return replace(state, failed_starts=failed + 1, confined=True), Findings()
@@ -115,8 +115,6 @@ def _rescaled(old: Setup, new: Setup, x: Array, terms: list[TermState]) -> list[
 
 def _restarted(state: State, terms: list[TermState]) -> list[TermState]:
     """The new terms, with what still holds of the old ones."""
-    if state.hints:
-        terms = [term.with_curvature(hint) for term, hint in zip(terms, state.hints, strict=True)]
     return [
         replace(
             new,
@@ -124,6 +122,8 @@ def _restarted(state: State, terms: list[TermState]) -> list[TermState]:
             if old.convexity.disproved or old.warm or new.warm
             else _with_cuts(new.bundle, old.bundle),
             convexity=replace(new.convexity, disproved=old.convexity.disproved),
+            # The start may lie on kinks, which a wide first line takes for noise.
+            noise=old.noise if new.warm and old.noise.level.any() else new.noise,
             penalty=old.penalty,
             varied=True,
         )
@@ -142,6 +142,6 @@ def _centred(
 ) -> tuple[State, Findings]:
     cold = cold_pairs(setup.pieces, x)
     splitting = state.splitting.afresh() if state.splitting else SplittingState(cold, cold)
-    state = replace(state, splitting=splitting, terms=terms, origin=None, hints=[], failed_starts=0)
+    state = replace(state, splitting=splitting, terms=terms, origin=None, failed_starts=0)
     point = state.point(setup, x, [term.bundle.level for term in terms])
     return replace(state, centre=point), Findings(first=point.objective, spread=state.spread)

@@ -18,7 +18,7 @@ from hjprox.splitting.iteration import SplittingState
 
 KEYS = (
     *("splitting", "terms", "centre", "candidate", "predicted", "gap", "slopes", "audited"),
-    *("failed_starts", "scale", "spread", "origin", "hints", "inert", "confined"),
+    *("failed_starts", "scale", "spread", "origin", "inert", "confined"),
 )
 
 
@@ -45,8 +45,6 @@ class BundleState:
     """How much the objective changed over that scale at the start."""
     origin: Array | None = None
     """A point at which the bundles are to start afresh."""
-    hints: list[Array] = field(default_factory=list)
-    """Each term's curvature for that start, if it is known."""
     inert: Inert = field(default_factory=Inert)
     confined: bool = False
     """A batch has failed, so samples keep inside the known constraints."""

@@ -72,7 +72,7 @@ def without_false_cuts(
 
 def learn(term: TermState, batch: Batch, serious: bool, smooth: bool) -> TermState:
     """Correct the model by the batch. A `smooth` one keeps one cut, so that it has a gradient."""
-    level = noise.measured(term.noise, batch, term.warm)
+    level = noise.measured(term.noise, batch, term.bundle.level, term.warm)
     tested = term.convexity.tested(batch, level.error(term.bundle))
     term = replace(term, noise=level, convexity=tested, failing=not len(batch.values))
     if not batch.usable:

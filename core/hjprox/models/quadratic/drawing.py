@@ -15,7 +15,7 @@ from hjprox.models.interface import Turn
 from hjprox.models.quadratic import region
 from hjprox.models.quadratic.check import Stencil
 from hjprox.models.quadratic.region import FIRST_RADIUS, Axes
-from hjprox.models.quadratic.roughness import PLACES, RESOLVED, Line
+from hjprox.models.quadratic.roughness import PAIRS, PLACES, RESOLVED, Line, bends_evenly
 from hjprox.models.quadratic.state import Local, Offer
 from hjprox.models.wide_look import Inert
 from hjprox.sampling.rounds import Sampling, values_at
@@ -32,6 +32,11 @@ CHECK_WARMTH = 100.0
 _CLAIM = 0.5
 # A wide batch tries steps from the first to the second of these multiples of the model's own.
 _SHORTEST, _LONGEST = 0.3, 4.0
+# An unknown whose whole size is worth under this share of the objective may be near a plateau's
+# edge.
+_FAINT = 1e-3
+# While the radius is under a long line's spacing, one batch in this many holds two pairs.
+_PAIR_INTERVAL = 4
 LONG = 0.01
 """A long line's spacing, in sizes. The line stays within the first radius."""
 
@@ -54,6 +59,10 @@ class Trial:
     inert: Inert = field(default_factory=Inert)
     long_lines: list[Line] = field(default_factory=list)
     """Lines whose spacing owes nothing to the model."""
+    across: Array | None = None
+    """A step along the stiffest axis, if two pairs along it disagreed on the curvature."""
+    paired: bool = False
+    """Such pairs were taken."""
 
 
 def draw(local: Local, turn: Turn) -> Sampling[Trial]:
@@ -113,7 +122,10 @@ def _step(local: Local, turn: Turn) -> Sampling[Trial]:
     points = region.reflected(_stencils(local, _SPREAD * frame, turn), local.lower, local.upper)
     along, again = _along(local, state.failed_step), points[: int(state.roughness.random)]
     long = _along(local, _long_step(local, turn) if state.roughness.ripple_due else None)
-    values, on_line, repeat, on_long = yield from _evaluate(local, points, along, again, long)
+    parts = points, along, again, long, _pairs(local, frame[:, 0], turn)
+    values, on_line, repeat, on_long, on_pairs = yield from _evaluate(local, *parts)
+    paired = len(on_pairs) > 0 and not np.isnan(on_pairs).any()
+    uneven = paired and not bends_evenly(on_pairs - state.fit.level, local.error)
     own = [] if state.opening else [local.offer(points[0], values[0])]
     return Trial(
         np.vstack([along, again, points]),
@@ -125,7 +137,17 @@ def _step(local: Local, turn: Turn) -> Sampling[Trial]:
         _line(on_line),
         np.append(repeat, values[0]) if len(repeat) else None,
         long_lines=_lines(on_long),
+        across=frame[:, 0] if uneven else None,
+        paired=paired,
     )
+
+
+def _pairs(local: Local, axis: Array, turn: Turn) -> Array:
+    """Points at `PAIRS` along the stiffest axis, if they are due and within the bounds."""
+    state, points = local.state, local.x + np.outer(PAIRS, axis)
+    due = state.roughness.strikes or (state.radius < LONG and not turn.iteration % _PAIR_INTERVAL)
+    inside = np.all((local.lower <= points) & (points <= local.upper))
+    return np.asarray(points if due and inside and not state.opening else points[:0])
 
 
 def _stencils(local: Local, frame: Array, turn: Turn) -> Array:
@@ -198,6 +220,7 @@ def _wide_look(local: Local, turn: Turn) -> tuple[list[str], Array, Array]:
     flat[-1], rise = True, max(turn.unit, turn.goal)
     moves = (axes.frame(2 * rise, 2 * rise)[0]).T[flat]
     weak = wide_look.distinct(setup, x, list(local.whole(local.x + np.vstack([moves, -moves]))))
+    inert[local.free] |= local.effects <= _FAINT * turn.unit
     ladder = wide_look.ladders(setup, x, inert, turn.rng)
     rows = [np.reshape(points, (-1, len(x)))[:, local.free] for points in (ladder, weak)]
     # Beside known terms, what the black box ignores may still be well determined.

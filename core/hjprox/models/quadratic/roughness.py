@@ -3,6 +3,9 @@
 Along a short line, the second differences of a smooth function vary slowly. Those of a kink are
 near zero but for one spike. Those of noise, rounding or a ripple change sign again and again (More
 and Wild, 2011), and the noise level is then what a cubic leaves of the values.
+
+A run can also creep along a kink, with steps that succeed. Two mirrored pairs of different widths
+then disagree on the curvature across it, where across a smooth valley they agree.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +19,11 @@ RESOLVED = 4.0
 """Two values differ if they do by this many times the noise: three deviations of a difference."""
 # Nine places, in steps. They are uneven, since rounding errors can line up along even ones.
 PLACES = np.arange(-4.0, 5) + np.sin(np.arange(-4.0, 5) ** 3) / 5
+# A wide pair and a narrow one, in steps. A kink makes the narrow one's curvature 0, or 8 times
+# more.
+PAIRS = np.array([2, -2, 0.25, -0.25])
+# They agree if they are within this share of the wide one's.
+_EVEN = 0.6
 # A quartic's second differences change sign twice. Those of noise do so about four times in six.
 _SIGN_CHANGES = 3
 # A kink lies within two neighbouring differences, which then hold this share of them all.
@@ -26,7 +34,7 @@ _RATE = 0.25
 _CLEAR = 30.0
 
 
-@stored("level", "random", "tested", "failures", "ripple_due")
+@stored("level", "random", "tested", "failures", "ripple_due", "strikes")
 @dataclass(frozen=True)
 class Roughness:
     level: float
@@ -37,6 +45,8 @@ class Roughness:
     """Steps in a row that have failed."""
     ripple_due: bool = False
     """The next batch is to look for a ripple, on a long line."""
+    strikes: int = 0
+    """Batches in a row whose pairs disagreed on the curvature."""
 
     def after_fall(self, before: float, after: float) -> "Roughness":
         """Noise mostly falls with the values. If it does not, the next measurement says so."""
@@ -76,3 +86,9 @@ class Line:
     def kinked(self) -> bool:
         bends = self._bends
         return bool((bends[1:-2] + bends[2:-1]).max() > _SPIKE * np.abs(bends).sum())
+
+
+def bends_evenly(rises: Array, noise: float) -> bool:
+    """The rises at `PAIRS` are a parabola's, as far as the noise shows."""
+    expected = (rises[0] + rises[1]) * (PAIRS[2] / PAIRS[0]) ** 2
+    return bool(abs(rises[2] + rises[3] - expected) <= _EVEN * abs(expected) + 3 * RESOLVED * noise)

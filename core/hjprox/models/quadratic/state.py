@@ -132,10 +132,15 @@ class Local:
         """A change of the values that counts as no effect, however loose the tolerance."""
         return max(min(_INERT * turn.strict, _INERT * TOLERANCE * turn.unit), self.error)
 
+    @property
+    def effects(self) -> Array:
+        """What each entry's whole size is worth, by the model."""
+        slopes, bends = np.abs(self.state.fit.slope), np.abs(np.diag(self.state.fit.hessian))
+        return np.asarray(slopes * self.sizes + bends * self.sizes**2 / 2)
+
     def inert(self, turn: Turn) -> NDArray[np.bool]:
         """The entries that seem to have no effect."""
-        slopes, bends = np.abs(self.state.fit.slope), np.abs(np.diag(self.state.fit.hessian))
-        return np.asarray(slopes * self.sizes + bends * self.sizes**2 / 2 <= self.negligible(turn))
+        return self.effects <= self.negligible(turn)
 
     def resolving(self, turn: Turn) -> Turn:
         """The turn, with no goal finer than the values are."""

@@ -87,7 +87,7 @@ def _after_step(local: Local, trial: Trial, offer: Offer | None, turn: Turn) -> 
     state = _read_line(local, replace(state, failed_step=None), trial, turn)
     if not state.opening:
         state = _resized(local, state, trial, offer is not None, turn)
-    state = _moved(local, state, offer)
+    state = _moved(local, _read_pair(state, trial), offer)
     if trial.repeats is not None:
         state = replace(
             state, roughness=state.roughness.with_repeats(trial.repeats, state.fit.level)
@@ -149,12 +149,27 @@ def _resized(
     return replace(state, failed_step=step, roughness=roughness)
 
 
+def _read_pair(state: RegionState, trial: Trial) -> RegionState:
+    """Noise upsets the pairs as a kink does, so lines look for it after the first strike."""
+    if not trial.paired:
+        return state
+    roughness = replace(
+        state.roughness, strikes=(state.roughness.strikes + 1) * (trial.across is not None)
+    )
+    if roughness.strikes == 1 and not roughness.random:
+        return replace(
+            state, roughness=replace(roughness, ripple_due=True), failed_step=trial.across
+        )
+    return replace(state, roughness=roughness, unfit=state.unfit or roughness.strikes > 1)
+
+
 def _read_line(local: Local, state: RegionState, trial: Trial, turn: Turn) -> RegionState:
     line = trial.line
     if line is None or line.noise > _RIPPLE * turn.unit:
         return state
     if line.oscillates:
-        return replace(state, roughness=replace(state.roughness, level=line.noise))
+        strikes = state.roughness.strikes * (line.noise < local.error / _QUIETER)
+        return replace(state, roughness=replace(state.roughness, level=line.noise, strikes=strikes))
     return replace(state, unfit=line.kinked and line.noise > RESOLVED * local.error)
 
 
