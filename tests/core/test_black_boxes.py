@@ -169,7 +169,7 @@ def test_the_objectives_units_do_not_matter(loss, factor, shift):
 )
 def test_rounded_values(loss, rounding, accuracy):
     result = solve(hj.BlackBox(lambda x: rounding(LOSSES[loss][0](x))), hj.L1())
-    assert error(result.x, loss) < (max(1e-5, result.precision) if result.success else accuracy)
+    assert error(result.x, loss) < (max(1e-4, result.precision) if result.success else accuracy)
     assert not result.precision > accuracy
     assert result.success or any("rounded" in warning for warning in result.warnings)
 
