@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, minimize
 
 import hjprox as hj
 
@@ -163,6 +163,18 @@ def test_kinks_in_a_term_that_is_not_convex_are_not_smoothed_over():
     seen[::7] += 3  # Outliers, which the absolute errors pass over.
     result = solve(lambda p: np.abs(p[0] * (1 - np.exp(-p[1] * TIMES)) - seen).sum(), [5, 2])
     assert is_right(result, 15) and result.precision == 1e-6
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_null_step_is_not_repeated_when_the_downshift_lowers_its_cut(seed):
+    times, rng = np.linspace(0, 5, 60), np.random.default_rng(seed)
+    seen = 3 * np.exp(-0.7 * times) + 1 + 0.1 * rng.standard_normal(1560)[-60:]
+
+    def f(p):
+        return np.abs(p[0] * np.exp(-p[1] * times) + p[2] - seen).sum()
+
+    result = solve(f, [1, 2, 0], seed=seed)
+    assert is_right(result, minimize(f, result.x, method="Nelder-Mead", tol=1e-12).fun)
 
 
 def test_kinks_that_look_smooth_from_afar_are_handed_back_to_the_bundle():
