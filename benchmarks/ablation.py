@@ -20,7 +20,6 @@ SWITCHES = {
     "Audits on the way": ("model._AUDIT_FALL", 0.0),
     "Central differences": ("model._CENTRAL_BELOW", -np.inf),
     "Measuring a jump in noise again": ("drawing._NOISE_JUMP", np.inf),
-    "Rescaling noise after a vast fall": ("noise._VAST_FALL", 0.0),
     "Fading the downshift": ("convexity._FADE", 1.0),
 }
 MOST_ITERATIONS = 150

@@ -24,8 +24,6 @@ _FALL = 0.1
 # A warm line is as wide as the noise makes it, so kinks on it would feed back. One measurement
 # counts as at most this many times the level.
 _WARM_RISE = 1.5
-# After the values fall to this share, the old level says nothing about their rounding.
-_VAST_FALL = 1e-4
 # Noise often grows with the values, so repeats this many levels above the centre's don't count.
 _FAR_ABOVE = 100.0
 # The least of this many lines' measurements is seldom under a fifth of the truth.
@@ -71,11 +69,3 @@ def measured(noise: Noise, batch: Batch, centre: Array, warm: bool) -> Noise:
         least = min(noise.least, float(seen.sum()))
         noise = replace(noise, least=least, lines=noise.lines + 1)
     return replace(noise, level=level, stale=False)
-
-
-def after_fall(noise: Noise, before: Array, after: Array) -> Noise | None:
-    """Rounding shrinks with the values. The level after a vast fall in them, if there was one."""
-    before, after = np.abs(before), np.abs(after)
-    if noise.random or not (after < _VAST_FALL * before).all():
-        return None
-    return Noise(noise.level * after / before, stale=True)

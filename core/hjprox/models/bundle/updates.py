@@ -79,8 +79,6 @@ def learn(term: TermState, batch: Batch, serious: bool, smooth: bool) -> TermSta
         return term.with_curvature(_backtracked(term.bundle, batch))
     warm = batch.warm
     new = _learn_warm(term, batch, serious) if warm else _learn_cold(term, batch, serious, smooth)
-    if serious and (fallen := noise.after_fall(new.noise, term.bundle.level, batch.value)):
-        new, warm = replace(new, noise=fallen), False
     varied = term.varied or bool(batch.stencils[0].cut.slope.any())
     return replace(new, warm=warm, varied=varied, updates=term.updates + 1)
 
