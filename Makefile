@@ -24,6 +24,7 @@ test-cluster: .venv/.test
 
 # The tests that lean hardest on libraries, with the oldest release that we allow of each.
 LIBRARY_TESTS := tests/cli tests/client tests/files tests/core/test_catalogue.py \
+	tests/adapters/test_least_squares.py \
 	$(patsubst %,tests/service/test_%.py,jobs limits openapi operations store version_1)
 test-lowest: .venv/lowest/.installed
 	.venv/lowest/bin/python -m pytest $(PARALLEL) --disable-warnings $(LIBRARY_TESTS)

@@ -9,6 +9,7 @@ import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
+from statistics import median
 
 import psutil
 
@@ -22,9 +23,11 @@ SECONDS = 0.2
 WORKER_BYTES = 200e6
 SPARED_BYTES = 10e9
 # Unknowns, and evaluations.
-SLOW_CASES = [(10, 250), (30, 600), (100, 800)]
-# A batch as a multiple of the pool, the mean seconds of an evaluation, its sigma, and batches.
-WIDE_CASES = [(1, 1.0, 0, 8), (4, 0.2, 0, 8), (1, 0.2, 0, 20), (2, 0.5, 1, 3), (4, 0.02, 0, 10)]
+SLOW_CASES = [(10, 220), (30, 600), (100, 800)]
+# The first batch has this many points beyond the unknowns, and the others about 2.
+EXTRA_POINTS = 8
+# The first batch as a multiple of the pool, an evaluation's mean seconds and sigma, and batches.
+WIDE_CASES = [(1, 1.0, 0, 15), (4, 0.2, 0, 8), (1, 0.2, 0, 20), (2, 0.5, 1, 3), (4, 0.02, 0, 10)]
 
 
 class Waiting:
@@ -65,7 +68,7 @@ class Trial:
 
     @property
     def width(self):
-        return max(map(len, self.batches))
+        return median(map(len, self.batches))
 
 
 def one_slow_worker():
@@ -95,7 +98,7 @@ def many_workers(cost):
     workers, rows = min(MANY, max(room, FEW)), []
     with service(workers) as (_, client):
         for waves, seconds, sigma, batches in WIDE_CASES:
-            trial = Trial(30, budget(waves * workers * batches, samples=waves * workers))
+            trial = Trial(waves * workers - EXTRA_POINTS, budget(waves * workers * batches))
             took = trial.seconds(client, seconds=seconds, sigma=sigma)
             ideal, model = (trial.ideal(workers, seconds, sigma, each) for each in (0, cost))
             kind = f"{seconds:g} s" + (", log-normal" if sigma else "")

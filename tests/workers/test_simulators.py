@@ -72,3 +72,16 @@ def test_slices_have_the_same_bits(job, kind):
     for _ in range(2):  # The second time, costs are known and slices share messages.
         found = {index: bits(outcome) for index, outcome in job.evaluate(slices)}
         assert found == {index: bits(outcome) for index, outcome in expected.items()}
+
+
+@pytest.mark.parametrize("jacobian", [None, decay_jacobian])
+def test_a_fit_has_the_same_bits(job, jacobian):
+    measured = 2 * np.exp(-TIMES) + 0.01 * np.sin(40 * TIMES)
+    problem = hj.Problem(
+        parameters={"rate": 0.5, "depth": hj.Parameter(start=1, log=True)},
+        simulator=hj.Simulator(decay, jacobian=jacobian),
+        terms=[hj.LeastSquares(output="level", target=measured)],
+    )
+    here, there = (hj.solve(problem, seed=0, evaluator=each) for each in (None, job))
+    assert here.x == pytest.approx([-1, 2], abs=0.01)
+    assert there.model_dump_json() == here.model_dump_json()

@@ -78,7 +78,7 @@ class Worker:
     since: float = 0.0
     """When it took the message in hand."""
     late: int = 0
-    """How many messages in a row it has been overdue with."""
+    """How many messages in a row it has been overdue with. A lost race counts as several."""
     evaluations: int = 0
     busy_seconds: float = 0.0
 

@@ -43,7 +43,8 @@ class Stragglers:
             pause = _LONGEST_PAUSE_SECONDS
             for holder, flight in self._candidates(batches):
                 pause = min(pause, _LOOK_SHARE * flight.usual)
-                self._consider(holder, flight, reserved, now)
+                if not flight.lane.pending:
+                    self._consider(holder, flight, reserved, now)
             self._look_at = now + max(pause, _SHORTEST_PAUSE_SECONDS)
         return self._look_at
 
@@ -55,10 +56,7 @@ class Stragglers:
     ) -> bool:
         """Learn from a message that came back, and say whether its answer is the one to use."""
         worked = bool(outcomes) and not any(outcome.errors for outcome in outcomes)
-        if seconds > flight.allowance:
-            worker.late += not flight.spare
-        elif worked:
-            worker.late = 0
+        _judge(worker, flight, seconds, worked)
         pace = flight.lane.shipment.pace
         if worked and not flight.beaten:
             first = flight.batch.slices[flight.indices[0]]
@@ -85,7 +83,7 @@ class Stragglers:
         return not (twin or flight.beaten)
 
     def _candidates(self, batches: Collection[Batch]) -> Iterator[tuple[Worker, Flight]]:
-        """The messages that may be rerun, the oldest first."""
+        """The messages that may be rerun once all others have begun, the oldest first."""
         running = {batch for batch in batches if not batch.job.draining}
         for holder in sorted(self._fleet.workers.values(), key=lambda worker: worker.since):
             for flight in holder.flights:
@@ -124,10 +122,18 @@ class Stragglers:
                 worker.unload(worker.flights[0].lane.shipment)
 
 
+def _judge(worker: Worker, flight: Flight, seconds: float, worked: bool) -> None:
+    if seconds <= flight.allowance:
+        worker.late = 0 if worked else worker.late
+    elif not flight.spare:
+        # If another worker began the same slices later and still won, the points weren't to blame.
+        worker.late += _LATE_IN_A_ROW if flight.beaten else 1
+
+
 def _may_rerun(flight: Flight) -> bool:
-    """Slices that nobody has begun come first. One that has cost a worker may cost the next."""
-    lane, fresh = flight.lane, flight.indices and flight.indices[0] not in flight.batch.losses
-    return bool(lane.shipment.box.rerun_stragglers and fresh and not (flight.raced or lane.pending))
+    """A slice that has cost a worker may cost the next, so it is left to run alone."""
+    harmless = flight.indices and flight.indices[0] not in flight.batch.losses
+    return bool(flight.lane.shipment.box.rerun_stragglers and harmless and not flight.raced)
 
 
 def _failed(outcome: Outcome) -> bool:
