@@ -96,4 +96,5 @@ def test_a_fixed_unknown_costs_no_evaluation():
         lambda x: np.sum((x - 3) ** 4), hj.Box(lower=lower, upper=upper), shape=22
     )
     assert result.success
-    assert max(sizes) < 20
+    alone = solve(lambda x: 320 + np.sum((x - 3) ** 4), hj.Box(lower=-9, upper=9), shape=2)[1]
+    assert sizes[:3] == alone[:3] and np.median(sizes) <= 4 and max(sizes) <= max(alone)
