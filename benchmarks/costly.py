@@ -91,7 +91,10 @@ def summarise(results, names):
         [[median(results[make, name], 0, 1)[0] for name in names] for make in HEADLINE]
     )
     rows = [
-        ["pycma's evaluations over ours at 1e-3, geometric mean", np.exp(np.log(ratios).mean())],
+        [
+            "pycma's evaluations over ours at 1e-3: geometric mean, at least",
+            np.exp(np.log(ratios).mean()),
+        ],
         ["The same, worst problem", ratios.min()],
         ["Our evaluations to 1e-5, worst problem", ours[:, 1].max()],
         [
