@@ -89,6 +89,19 @@ def test_a_stair_is_climbed_down_or_pointed_out(size):
     assert result.warnings
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_delay_cut_to_whole_samples_is_no_silent_success(seed):
+    samples = np.arange(200.0)
+
+    def response(gain, lag, delay):
+        return gain * (1 - np.exp(-np.maximum(samples - int(delay), 0) / lag))
+
+    seen = response(2, 15, 30) + 0.02 * np.random.default_rng(8).standard_normal(200)
+    bounds = hj.Box(lower=[0, 0.1, 0])
+    result = solve(lambda p: np.sum((response(*p) - seen) ** 2), [1, 10, 20.5], bounds, seed=seed)
+    assert any("x[2] had no effect" in text or "rough" in text for text in result.warnings)
+
+
 @pytest.mark.parametrize("size", [2, 25])
 def test_a_start_where_a_constant_stands_for_failure_is_left(size):
     result = solve(lambda x: 1e10 if x[0] > 2 else 1 + np.sum((x - 1) ** 2), [5.0] * size)

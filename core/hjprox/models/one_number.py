@@ -182,6 +182,7 @@ class OneNumberModel(Model[OneNumberState, Trial]):
             splitting,
             centre.x,
             opening=term.warm or (term.updates < _TAUGHT and not found),
+            stairs=np.where((slope == 0) & (not term.warm), 1.0, 0.0)[free],
         )
 
     def _passed_back(self, state: OneNumberState) -> OneNumberState:

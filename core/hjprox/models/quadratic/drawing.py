@@ -35,6 +35,8 @@ _SHORTEST, _LONGEST = 0.3, 4.0
 # An unknown whose whole size is worth under this share of the objective may be near a plateau's
 # edge.
 _FAINT = 1e-3
+# A move of this many sizes changes the last digits of a smooth minimum, and seldom leaves a stair.
+_TREAD = 1e-5
 # While the radius is under a long line's spacing, one batch in this many holds two pairs.
 _PAIR_INTERVAL = 4
 LONG = 0.01
@@ -182,13 +184,19 @@ def _check(local: Local, turn: Turn) -> Sampling[Trial]:
     limited = (delta > turn.goal or state.checks.count > 0) and not state.roughness.random
     spacing = region.orthogonal(frame, turn.rng)[0] / np.sqrt(CHECK_WARMTH)
     names, ladder, weak = _wide_look(local, turn)
+    stairs = np.flatnonzero(state.stairs * ~local.inert(turn))
+    treads = local.x + _TREAD * np.diag(local.sizes)[stairs]
     parts = ladder, weak, _along(local, spacing if limited else None), stencil.points
     # The floor of a ripple's dip passes every test at the model's own width. Along the weakest
     # axis the term rises least, so there a longer line can still show one.
     steps = _long_step(local, turn), 3 * LONG * local.sizes * local.axes.vectors[:, -1]
     first = not (state.checks.count or state.roughness.random)
     long = [_along(local, step if first else None) for step in steps]
-    *found, across, along = yield from _evaluate(local, *parts, *long)
+    *found, across, along, on_treads = yield from _evaluate(local, *parts, *long, treads)
+    for entry, point, value in zip(stairs, treads, on_treads, strict=True):
+        moved = local.offer(point, value).point
+        if moved.objective == state.centre.objective and (moved.x != state.centre.x).any():
+            names.append(local.setup.name(int(np.flatnonzero(local.free)[entry])))
     on_ladder, on_weak, on_line, near = found
     far = map(local.offer, [*ladder, *weak], [*on_ladder, *on_weak])
     offers = [*far, *_lowest(local, stencil.points, near)]

@@ -38,7 +38,17 @@ class Checks:
 
 @stored(
     *("centre", "fit", "samples", "roughness", "units", "splitting", "candidate", "opening"),
-    *("radius", "predicted", "shift", "failed_step", "checks", "unfit", "failed", "stepped"),
+    *(
+        "radius",
+        "predicted",
+        "shift",
+        "failed_step",
+        "checks",
+        "unfit",
+        "failed",
+        "stepped",
+        "stairs",
+    ),
 )
 @dataclass(frozen=True)
 class RegionState:
@@ -67,6 +77,8 @@ class RegionState:
     """A sample of the last batch failed."""
     stepped: bool = False
     """The quadratic has drawn a batch other than a check."""
+    stairs: Array = field(default_factory=lambda: np.zeros(()))
+    """1 for each entry along which the bundle's differences were exactly zero."""
 
 
 @dataclass(frozen=True)
