@@ -138,30 +138,30 @@ def cobyqa(meter, fit, fault):
     return found.x * size, found.success
 
 
-def cobyqa_limited(meter, case):
-    """One run gives the objective and the limits, as for hjprox."""
-    seen = {}
+def cobyqa_limited(meter, case, scaled):
+    """One run gives the objective and the limits. `scaled` divides by the start's sizes."""
+    start, seen = np.array(case.start, float), {}
+    size = sizes(start) if scaled else np.ones_like(start)
 
     def read(name):
-        def function(x):
-            if x.tobytes() not in seen:
-                seen[x.tobytes()] = meter(x)
-            return seen[x.tobytes()][name]
+        def function(w):
+            if w.tobytes() not in seen:
+                seen[w.tobytes()] = meter(w * size)
+            return seen[w.tobytes()][name]
 
         return function
 
     upper = {"above": np.inf, "zero": 0}
-    names = [name for name in case.outputs(case.start) if name in upper]
-    lower, higher, _ = np.broadcast_arrays(case.lower, case.upper, case.start)
+    names = [name for name in case.outputs(start) if name in upper]
     found = optimize.minimize(
         read("cost"),
-        np.array(case.start, float),
+        start / size,
         method="COBYQA",
-        bounds=optimize.Bounds(lower, higher),
+        bounds=optimize.Bounds(case.lower / size, case.upper / size),
         constraints=[optimize.NonlinearConstraint(read(name), 0, upper[name]) for name in names],
-        options={"maxfev": meter.budget, "scale": bool(np.isfinite(higher - lower).all())},
+        options={"maxfev": meter.budget, "initial_tr_radius": 0.3 if scaled else 1.0},
     )
-    return found.x, found.success
+    return found.x * size, found.success
 
 
 PEERS = {"least_squares": least_squares, "DFO-LS": dfo_ls, "COBYQA": cobyqa}

@@ -8,7 +8,7 @@ from scipy import optimize
 
 import hjprox as hj
 from benchmarks import fit_sizes, one_number
-from benchmarks.fit_peers import PEERS, Meter, cobyqa_limited, solve
+from benchmarks.fit_peers import PEERS, WORKERS, Meter, cobyqa_limited, solve
 from benchmarks.problems.fits import FAULTS, more_wild, nist
 from benchmarks.problems.limited import LIMITED
 from benchmarks.report import cached, save, table
@@ -101,6 +101,12 @@ def our_solver(meter, fit, seed, loss=hj.LeastSquares):
     return result.x, result.success
 
 
+def wide_solver(meter, fit, seed):
+    meter.budget = WILD_BATCHES * WORKERS
+    result = solve(meter, fit, seed, samples=WORKERS)
+    return result.x, result.success
+
+
 def wild_table(seed, profiles):
     fits, rows = more_wild(), []
     for fault in FAULTS:
@@ -115,8 +121,13 @@ def wild_table(seed, profiles):
         waits = np.array([(a.waits, b.waits) for a, b in pairs if a.solved and b.solved])
         share = np.exp(np.log(waits[:, 0] / waits[:, 1]).mean())
         solved = [sum(score.solved for score in found) for found in scores.values()]
-        rows.append([fault, *solved, *np.median(waits, axis=0), share])
-    header = ["Median waits: hjprox", "DFO-LS", "Mean share"]
+        wide = (wild_meter(fit, fault, seed).run(wide_solver, fit, seed) for fit in fits)
+        pairs = zip(wide, scores["DFO-LS"], strict=True)
+        shares = [a.waits / b.waits for a, b in pairs if a.solved and b.solved]
+        rows.append(
+            [fault, *solved, *np.median(waits, axis=0), share, np.exp(np.log(shares).mean())]
+        )
+    header = ["Median waits: hjprox", "DFO-LS", "Mean share", f"With samples={WORKERS}"]
     print(table(["More and Wild: solved, of 53", "hjprox", *PEERS, *header], rows))
 
 
@@ -155,17 +166,21 @@ def limited_table(seed):
         result = hj.solve(case.problem(meter), seed=seed, max_evaluations=meter.budget)
         return result.x, result.success
 
+    def meter(case):
+        return Meter(case.outputs, case.is_solved, 100 * (len(case.start) + 1), whole=True)
+
     rows = []
     for case in LIMITED:
-        meters = (
-            Meter(case.outputs, case.is_solved, 100 * (len(case.start) + 1), True) for _ in "ab"
-        )
-        own = next(meters).run(ours, case)
-        peer = cached(f"COBYQA {case.name}", next(meters).run, cobyqa_limited, case)
-        rows.append([case.name, own.evaluations, own.stopped, peer.evaluations, peer.stopped])
-    print(
-        table(["With limits", "hjprox: to solve", "to stop", "COBYQA: to solve", "to stop"], rows)
-    )
+        own = meter(case).run(ours, case)
+        peers = [
+            cached(f"COBYQA {case.name} {scaled}", meter(case).run, cobyqa_limited, case, scaled)
+            for scaled in (False, True)
+        ]
+        rows.append([case.name, own.evaluations, *(peer.evaluations for peer in peers)])
+    counts = np.array([row[1:] for row in rows])
+    shared = counts[np.isfinite(counts).all(axis=1)]
+    rows.append(["Mean, where all solve", *np.exp(np.log(shared).mean(axis=0))])
+    print(table(["With limits: evaluations to solve", "hjprox", "COBYQA", "COBYQA, scaled"], rows))
 
 
 def draw(profiles):

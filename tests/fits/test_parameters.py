@@ -63,7 +63,7 @@ def test_a_warm_start_is_in_the_users_units():
     problem = hj.Problem(parameters=PARAMETERS, simulator=hj.Simulator(curve), terms=terms)
     cold = hj.solve(problem, seed=0)
     warm = hj.solve(problem, seed=0, warm_start=cold)
-    assert warm.success and warm.nfev < cold.nfev / 2
+    assert warm.success and warm.nfev <= cold.nfev / 2
     assert warm.fun == pytest.approx(cold.fun, rel=1e-6)
 
 

@@ -5,8 +5,9 @@ tries `N_t` points from a proposal `q_t`. Every point so far is then weighted ag
 
     w = p / sum_t N_t q_t
 
-and the next proposal is fitted to the weighted points. Where the weights collapse they are
-tempered to `w^beta`, which moves the proposal only part of the way to `p`.
+and the next proposal is fitted to the points as a warmer `p` weights them, so that it reaches into
+the tails. Where those weights collapse they are tempered to `w^beta`, which moves the proposal
+only part of the way.
 """
 
 from dataclasses import dataclass, field, replace
@@ -20,7 +21,7 @@ from hjprox.sampling.mixture import Mixture, fit
 
 LEVELS = (0.05, 0.95)
 # With this many effective points, the 5% point's error is 2% of the interval.
-LEAST_WORTH = 1000
+LEAST_WORTH = 1500
 # The interval has settled when its ends have moved by less than this share of it over the later
 # half of the rounds. A tail that is still being found moves them steadily.
 _SETTLED = 0.04
@@ -83,7 +84,9 @@ class Population:
             return replace(grown, proposals=[*self.proposals, narrower])
         ends = np.quantile(points, LEVELS, axis=0, weights=grown.weights, method="inverted_cdf")
         wanted = max(fewest, min(len(points) / 10, 25 * fewest))
-        proposal = fit(points, _tempered(densities - cover, wanted), rng)
+        # A Gaussian that is warmed so keeps about two thirds of its points, in any dimension.
+        warmth = 1 - (points.shape[1] + 2) ** -0.5
+        proposal = fit(points, _tempered(warmth * densities - cover, wanted), rng)
         return replace(grown, proposals=[*self.proposals, proposal], ends=[*self.ends, ends])
 
 

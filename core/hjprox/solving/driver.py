@@ -175,7 +175,8 @@ class Run:
         state = replace(state, iteration=iteration, seconds=seconds, tally=tally)
         if summary and stopping.best and not summary.partial:
             state, found = replace(state, stopping=stopping), summary.findings
-            residual = stopping.precision if summary.verdict else stopping.residual
+            own = summary.verdict and stopping.status == Status.RUNNING
+            residual = stopping.precision if own else stopping.residual
             figures = stopping.best.objective, residual, found.delta, found.effective_samples
             spent = tally.evaluations - (self.history[-1].evaluations if self.history else 0)
             samples = spent if found.samples is None else found.samples

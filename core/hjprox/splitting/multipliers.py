@@ -141,7 +141,12 @@ class Solution:
 
 
 def _newton_step(
-    problem: Subproblem, d: Array, shifted: list[Array], steps: list[Array], gradient: Array
+    problem: Subproblem,
+    d: Array,
+    shifted: list[Array],
+    steps: list[Array],
+    gradient: Array,
+    accuracy: float,
 ) -> tuple[Array, float]:
     """The move to the minimum of the local quadratic within the ball, and what it would gain."""
     roots = [b.root(v, t) for b, v, t in zip(problem.blocks, shifted, steps, strict=True)]
@@ -152,6 +157,8 @@ def _newton_step(
         whole = np.diag(curvatures) + axes @ problem.curvature @ axes.T
         curvatures, turn = np.linalg.eigh(whole)
         curvatures, axes = np.maximum(curvatures, 0), turn.T @ axes
+    # An axis along which the whole radius gains less than the accuracy is left where it is.
+    curvatures = curvatures + accuracy / problem.radius**2
     here, slope = axes @ d, axes @ gradient
     move = ball_minimum(slope - curvatures * here, curvatures, problem.radius) - here
     return move @ axes, -float(move @ (slope + curvatures * move / 2))
@@ -193,7 +200,7 @@ def _descend(
         slopes = [b.slope(v, t) for b, v, t in zip(blocks, shifted, steps, strict=True)]
         gradient = sum(y @ b.matrix for b, y in zip(blocks, slopes, strict=True))
         gradient = gradient + problem.bend(d - problem.centre)
-        move, gain = _newton_step(problem, d, shifted, steps, gradient)
+        move, gain = _newton_step(problem, d, shifted, steps, gradient, accuracy)
         if count == _MOST_NEWTON_STEPS or (count and gain <= accuracy):
             break
         if not (share := _line_search(problem, d, move, shifted, steps)):

@@ -18,7 +18,8 @@ import numpy as np
 from hjprox.base.arrays import Array
 from hjprox.base.storing import stored
 
-# The updates hold at most this many numbers, or one Jacobian, since checkpoints hold them too.
+# The updates hold at most this many numbers, since checkpoints hold them too. A larger Jacobian
+# goes without, as in Gauss-Newton.
 _MOST_NUMBERS = 2**19
 # Each direction is then seen about twice. Older steps mostly tell of other places.
 _PER_UNKNOWN = 2
@@ -33,7 +34,7 @@ class Secant:
     """Of the Jacobian."""
 
 
-@stored("secants", "step", "surplus")
+@stored("secants", "step", "surplus", "diagonal")
 @dataclass(frozen=True)
 class History:
     """In the coordinates `z`, since the sizes of the unknowns change."""
@@ -43,15 +44,18 @@ class History:
     """The latest move that was evaluated with no stencil."""
     surplus: Array = field(default_factory=lambda: np.empty(0))
     """What the residuals held there, beyond what `J` and the secants foretold."""
+    diagonal: Array = field(default_factory=lambda: np.empty(0))
+    """Each `H_i`'s diagonal at the start, if it was measured."""
 
     def with_secant(self, step: Array, change: Array) -> "History":
-        if not step.any():
+        if not step.any() or change.size > _MOST_NUMBERS:
             return self
-        room = min(_PER_UNKNOWN * len(step), _MOST_SECANTS, max(1, _MOST_NUMBERS // change.size))
-        return History([*self.secants, Secant(step, change)][-room:])
+        room = min(_PER_UNKNOWN * len(step), _MOST_SECANTS, _MOST_NUMBERS // change.size)
+        return History([*self.secants, Secant(step, change)][-room:], diagonal=self.diagonal)
 
     def with_surplus(self, step: Array, surplus: Array) -> "History":
-        return replace(self, step=step, surplus=surplus)
+        fits = step.size * surplus.size <= _MOST_NUMBERS
+        return replace(self, step=step, surplus=surplus) if fits else self
 
 
 class Curvature:
@@ -61,14 +65,17 @@ class Curvature:
         count = len(history.secants) + bool(history.step.any())
         self._e, self._u = np.zeros((count, rows, len(size))), np.zeros((count, len(size)))
         self._a, self._b, self._c = np.zeros((3, count, rows))
+        self._diagonal = history.diagonal * size**2 if history.diagonal.size else None
         for k, secant in enumerate(history.secants):
             length = float(np.linalg.norm(secant.step / size))
             u, seen = secant.step / size / length, secant.change * (size / length)
-            if k:
+            if k or self._diagonal is not None:
                 foretold = self.along(u)
                 sizing = _sizing(seen, foretold)
                 self._a *= sizing
                 self._b *= sizing
+                if self._diagonal is not None:
+                    self._diagonal *= sizing[:, None]
                 seen -= sizing[:, None] * foretold
             self._update(k, u, seen)
         if history.step.any():
@@ -77,7 +84,7 @@ class Curvature:
             self._update(count - 1, u, np.outer(2 * history.surplus / length**2, u))
 
     def __bool__(self) -> bool:
-        return bool(len(self._u))
+        return bool(len(self._u)) or self._diagonal is not None
 
     def _update(self, k: int, u: Array, e: Array) -> None:
         c, squares = e @ u, np.einsum("ij,ij->i", e, e)
@@ -88,6 +95,8 @@ class Curvature:
         """`H d`: how the Jacobian changes over the move `d`."""
         ed, ud = self._e @ d, (self._u @ d)[:, None]
         own = np.einsum("km,kmn->mn", self._a * ed + self._b * ud, self._e)
+        if self._diagonal is not None:
+            own += self._diagonal * d
         result: Array = own + (self._b * (ed - self._c * ud)).T @ self._u
         return result
 
@@ -97,6 +106,8 @@ class Curvature:
         mixed = np.einsum("km,kmn->kn", self._b * y, self._e)
         mixed -= ((self._b * self._c) @ y)[:, None] * self._u / 2
         own = (flat.T * (self._a * y).ravel()) @ flat
+        if self._diagonal is not None:
+            own += np.diag(y @ self._diagonal)
         result: Array = own + mixed.T @ self._u + self._u.T @ mixed
         return result
 

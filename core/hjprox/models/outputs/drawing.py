@@ -79,6 +79,8 @@ def _stencil(local: Local, plan: BatchPlan, z: Array, rng: np.random.Generator) 
     repeats = local.sites // 3 if local.is_random else 0
     mirrored = plan.mirrored or bool(repeats)
     least = design.step_widths() if plan.kind != CHECK else _CHECK_WIDTH * (not plan.listen)
+    if plan.kind != CHECK and np.array_equal(z, local.centre.z):
+        least = max(_CHECK_WIDTH, _LINE_SHARE * local.narrowest)
     widths = np.maximum(design.clear_widths(mirrored), least)
     moves = [design.moves(widths, mirrored, rng) for _ in range(max(repeats, 1))]
     moves.append(np.zeros((repeats * len(z), len(z))))
@@ -170,13 +172,11 @@ def _measure(local: Local, seen: Observed, row: int, stencil: Rows) -> Linearisa
         mean = np.mean([point.residuals, *seen.residuals[again]], axis=0)
         point = replace(point, residuals=np.where(local.frame.derived, point.residuals, mean))
     # A short move that changed nothing, where a change was due, fell between two lines of a grid.
-    moves, rows = seen.z[usable] - point.z, ~local.frame.derived
-    for place in np.flatnonzero(
-        np.all((seen.residuals[usable] == point.residuals) | ~rows, axis=1)
-    ):
+    moves, residuals, rows = seen.z[usable] - point.z, seen.residuals[usable], ~local.frame.derived
+    for place in np.flatnonzero(np.all((residuals == point.residuals) | ~rows, axis=1)):
         due = np.any(np.abs(point.jacobian @ moves[place])[rows] > 10 * local.errors[rows])
         moves[place] *= not (due and np.linalg.norm(moves[place] / local.size) < _SHORT)
-    return _regress(local, point, moves, seen.residuals[usable])
+    return _regress(local, point, moves, residuals)
 
 
 def _regress(local: Local, point: Linearisation, moves: Array, residuals: Array) -> Linearisation:

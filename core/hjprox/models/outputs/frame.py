@@ -54,7 +54,8 @@ class Frame:
     def residuals(self, values: Array) -> Array:
         """For values with a row for each point."""
         parts = [reading.residuals(values.T).T for reading in self.readings]
-        return np.hstack([*parts, values[:, self.outputs :]])
+        whole = len(parts) == 1 and not self.boxes
+        return parts[0] if whole else np.hstack([*parts, values[:, self.outputs :]])
 
     def changes(self, values: Array, changes: Array) -> Array:
         """The residuals' Jacobian at one point, from that of the values."""

@@ -118,6 +118,12 @@ class Local:
         shifts = np.abs(self.observer.place(wanted)[1] - wanted).max(axis=0)
         return np.asarray(np.maximum(least, shifts / self.size))
 
+    @property
+    def narrowest(self) -> float:
+        """The shortest move of the stencil on which the Jacobian was measured, or zero."""
+        moves = self.centre.moves
+        return float(np.linalg.norm(moves / self.size, axis=1).min()) if moves.size else 0.0
+
     @cached_property
     def errors(self) -> Array:
         """Of each residual. The rounding of the unknowns themselves passes into the outputs."""

@@ -57,6 +57,7 @@ class OutputModel(Model[OutputState, Trial | Posterior]):
             local.centre,
             typical=local.typical,
             reference=local.reference,
+            history=local.history,
             noise=local.noise,
             trust=Trust(multipliers=local.prices, prices=local.prices),
             evidence=Evidence(first),

@@ -166,6 +166,7 @@ class _Gathering:
         jacobians = {
             row: self._jacobian(frame, row, values[row]) for row in self._slopes if self._works[row]
         }
+        self._outputs, self._slopes = None, {}  # The calls outlive their batch.
         return Observed(frame, self._x, z, values, frame.residuals(values), self._works, jacobians)
 
 

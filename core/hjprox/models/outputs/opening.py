@@ -29,6 +29,9 @@ _MOST_ROUNDS = 8
 # An unknown is feeble if its natural size is this many of its own. Beyond the second, it is idle.
 _FEEBLE, _MOST_FEEBLE = 1e4, 1e13
 _SEARCH_POINTS = 8
+LEARNED_WIDTHS = "outputs.widths"
+# The new problem may be noisier than the earlier one.
+_NARROWEST = 1e-4
 
 
 def first_sizes(observer: Observer, z: Array) -> Array:
@@ -40,6 +43,15 @@ def first_sizes(observer: Observer, z: Array) -> Array:
     if setup.problem.scale is not None:
         sizes = setup.scale[unknowns.free] / unknowns.slopes(unknowns.origin)
     return np.minimum(np.where(sizes > 0, sizes, 1.0), upper - lower)
+
+
+def _first_widths(observer: Observer, sizes: Array) -> Array:
+    """A warm start takes those that the earlier run ended with."""
+    warm = observer.setup.options.warm_start
+    widths = warm.learned.get(LEARNED_WIDTHS) if warm else None
+    if widths is None or widths.shape != sizes.shape or not np.all(widths > 0):
+        return _FIRST_WIDTH * sizes
+    return np.clip(widths, _NARROWEST * sizes, _FIRST_WIDTH * sizes)
 
 
 def search(
@@ -63,14 +75,15 @@ def begin(observer: Observer, z: Array, rng: np.random.Generator) -> Sampling[Lo
     setup, sizes = observer.setup, first_sizes(observer, z)
     differenced = not all(part.gradient for part in setup.parts.values())
     lower, upper = (side - z for side in observer.unknowns.bounds())
-    moves = inside(np.diag(jittered(_FIRST_WIDTH * sizes, rng)), lower, upper)[
-        : len(z) * differenced
-    ]
+    widths = _first_widths(observer, sizes)
+    moves = inside(np.diag(jittered(widths, rng)), lower, upper)[: len(z) * differenced]
     seen = yield from observer.observe(None, np.vstack([z, z + moves]), centres=1, whole=1)
     if (frame := seen.frame) is None or not seen.works[0]:
         return None
     jacobian = seen.jacobians.get(0, np.zeros((frame.size, len(z))))
-    centre = Linearisation(seen.x[0], seen.z[0], seen.values[0], seen.residuals[0], jacobian)
+    centre = Linearisation(
+        seen.x[0], seen.z[0], seen.values[0].copy(), seen.residuals[0].copy(), jacobian
+    )
     magnitudes = frame.magnitudes(centre.values)
     measured = any(reading.is_measured for reading in frame.readings)
     reference = frame.reference(centre.values)
@@ -82,8 +95,32 @@ def begin(observer: Observer, z: Array, rng: np.random.Generator) -> Sampling[Lo
         centre = yield from _settle(observer, frame, centre, seen, sizes, limits)
     if frame.fitted and setup.problem.scale is None:
         sizes = yield from _natural_sizes(observer, frame, centre, sizes, reference)
-    zeros = np.zeros(frame.size)
-    return Local(observer, frame, centre, sizes, reference, History(), noise.Noise(rounding), zeros)
+    history, zeros = History(), np.zeros(frame.size)
+    if (
+        differenced
+        and not centre.age
+        and not any(f.smoothness for f in frame.functions)
+        and not frame.fitted
+    ):
+        centre, history = yield from _mirror(observer, frame, centre)
+    return Local(observer, frame, centre, sizes, reference, history, noise.Noise(rounding), zeros)
+
+
+def _mirror(
+    observer: Observer, frame: Frame, centre: Linearisation
+) -> Sampling[tuple[Linearisation, History]]:
+    """With no loss to give the first step its curvature, fit a parabola along each unknown."""
+    z, first = centre.z, centre.moves.diagonal()
+    lower, upper = observer.unknowns.bounds()
+    second = np.where((z - first >= lower) & (z - first <= upper), -first, first / 2)
+    seen = yield from observer.observe(frame, z + np.diag(second), whole=0)
+    second = (seen.z - z).diagonal()
+    usable = seen.works & (second != 0) & (second != first) & ~frame.derived[:, None]
+    with np.errstate(all="ignore"):
+        slopes = (seen.residuals - centre.residuals).T / second
+        bends = np.where(usable, 2 * (centre.jacobian - slopes) / (first - second), 0.0)
+    jacobian = centre.jacobian - bends * first / 2
+    return replace(centre, jacobian=jacobian), History(diagonal=bends)
 
 
 def _natural_sizes(
@@ -140,5 +177,7 @@ def _settle(
         again = inside(signs[:, None] * np.diag(widths)[asked], lower, upper)
         seen = yield from observer.observe(frame, z + again, whole=0)
     found_centre = regress(centre, moves, residuals, sizes)
+    if rows.all():
+        return found_centre
     jacobian = np.where(rows[:, None], found_centre.jacobian, centre.jacobian)
     return replace(found_centre, jacobian=jacobian)

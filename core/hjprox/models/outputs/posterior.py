@@ -123,8 +123,9 @@ def summarise(local: Local, posterior: Posterior, linear: Uncertainty) -> Drawn:
     rng, weights = np.random.default_rng(0), population.weights
     x = unknowns.to_x(_coordinates(local, posterior, population.points))
     intervals = np.quantile(x, LEVELS, axis=0, weights=weights, method="inverted_cdf")
+    order = np.argsort(population.points[:, -1])  # Strata along the widest axis.
     drawn = {
-        "draws": x[rng.permutation(resample(weights, wanted, rng))],
+        "draws": x[order[rng.permutation(resample(weights[order], wanted, rng))]],
         "intervals": intervals,
         "effective_draws": min(population.worth, wanted),
         "bands": {} if posterior.bands is None else split(posterior.bands, local.frame.shapes),

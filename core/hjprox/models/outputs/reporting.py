@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from hjprox.models.outputs.local import Local
+from hjprox.models.outputs.opening import LEARNED_WIDTHS
 from hjprox.models.outputs.posterior import summarise
 from hjprox.models.outputs.state import OutputState
 from hjprox.models.outputs.uncertainty import assess, without_error_bars
@@ -28,7 +29,7 @@ def report(local: Local, state: OutputState) -> dict[str, Any]:
     if state.posterior:
         drawn = summarise(local, state.posterior, uncertainty or without_error_bars(local))
         uncertainty, warnings = drawn.uncertainty, warnings + drawn.warnings
-    values = local.centre.values[: frame.outputs]
+    values, moves = local.centre.values[: frame.outputs], local.centre.moves
     outputs = split(values, frame.shapes).items()
     return {
         # An output that no term reads is lost if its shape differs from the first run's.
@@ -36,4 +37,5 @@ def report(local: Local, state: OutputState) -> dict[str, Any]:
         "comparisons": compare(setup.problem, values, frame.shapes),
         "uncertainty": uncertainty,
         "warnings": warnings,
+        "learned": {LEARNED_WIDTHS: np.abs(moves).max(axis=0)} if moves.size else {},
     }

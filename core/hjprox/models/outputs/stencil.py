@@ -23,7 +23,7 @@ from hjprox.base.arrays import Array
 from hjprox.models.outputs.local import Linearisation, Local
 from hjprox.splitting.ball import singular_axes
 
-STEP_SHARE = 0.1
+_STEP_SHARE, _UNFITTED_SHARE = 0.1, 0.01
 # Beyond this share of an unknown's size, a difference is no longer a slope.
 _WIDEST = 0.05, 0.1
 # No axis counts as weaker than this share of the strongest, which a wide move would leak into it.
@@ -85,7 +85,9 @@ class Design:
     def step_widths(self) -> Array:
         """Each move changes the residuals by a share of what the step does, at most."""
         change = np.linalg.norm(self.strengths * (self.axes @ self._d)) / np.sqrt(len(self._d))
-        widths = STEP_SHARE * np.minimum(change / self.strengths, np.linalg.norm(self._d))
+        # With no loss, the curvature is all from secants, which a wide stencil's bias would spoil.
+        share = _STEP_SHARE if self._local.frame.fitted else _UNFITTED_SHARE
+        widths = share * np.minimum(change / self.strengths, np.linalg.norm(self._d))
         return np.asarray(np.minimum(widths, _WIDEST[False]))
 
     def moves(self, widths: Array, mirrored: bool, rng: np.random.Generator) -> Array:
@@ -114,7 +116,8 @@ def inside(moves: Array, lower: Array, upper: Array) -> Array:
 def regress(guess: Linearisation, moves: Array, residuals: Array, size: Array) -> Linearisation:
     """The Jacobian that fits the residuals after these moves in `z`, and is nearest the guess."""
     lengths = np.linalg.norm(moves / size, axis=1)
-    moves, residuals, lengths = moves[lengths > 0], residuals[lengths > 0], lengths[lengths > 0]
+    if not lengths.all():
+        moves, residuals, lengths = (part[lengths > 0] for part in (moves, residuals, lengths))
     if not len(moves):
         return replace(guess, age=1)
     left, values, right = np.linalg.svd(moves / size / lengths[:, None], full_matrices=False)

@@ -29,6 +29,8 @@ from hjprox.terms.losses import Logistic
 # A singular value must pass its own error by this factor, and this share of the largest.
 _CLEAR = 2.0
 _LEAST_SHARE = 1e-10
+# An axis along which the residuals' scatter allows this many sizes is undetermined too.
+_WIDEST = 1e3
 # An unknown takes part in an undetermined combination from this share of it on.
 _PART = 1e-3
 # A limit within this share of a size counts as touched.
@@ -102,6 +104,12 @@ def _free_moves(local: Local, holding: bool) -> Array:
     return basis @ null_space(held, rcond=_TOUCHING) if held.size else basis
 
 
+def _slopes(block: Block) -> Array:
+    """The residuals, in the units of the block's root."""
+    f = block.function
+    return f.gradient(block.offset) / np.sqrt(f.smoothness) if f.curved else block.offset
+
+
 def _axes(local: Local, roots: list[Array], basis: Array) -> tuple[Array, Array, NDArray[np.bool_]]:
     """Singular values, their axes as rows, and which of them are clear of their errors."""
     if not basis.size:
@@ -115,7 +123,9 @@ def _axes(local: Local, roots: list[Array], basis: Array) -> tuple[Array, Array,
         shares = np.linalg.lstsq(moves.T / lengths, axes.T)[0] / lengths[:, None]
         noise = np.sqrt(weight) * np.linalg.norm(local.errors[noisy])
         errors = noise * np.linalg.norm(shares, axis=0)
-    return values, axes, values > np.maximum(_CLEAR * errors, _LEAST_SHARE * values[0])
+    scatter = np.sqrt(np.mean([np.mean(_slopes(block) ** 2) for _, block in _losses(local)]))
+    least = max(_LEAST_SHARE * values[0], scatter / _WIDEST)
+    return values, axes, values > np.maximum(_CLEAR * errors, least)
 
 
 def _has_sigma(reading: Reading) -> bool:

@@ -14,7 +14,7 @@ from hjprox.models.outputs.curvature import History
 from hjprox.models.outputs.drawing import Trial
 from hjprox.models.outputs.local import Linearisation, Local
 from hjprox.models.outputs.state import CHECK, LONE, OutputState, Retreat
-from hjprox.models.outputs.stencil import denoised
+from hjprox.models.outputs.stencil import Design, denoised
 from hjprox.models.outputs.trust import ALLOWANCE, revised
 
 # Where the residuals are this many times further from linear than they are large, a point tells
@@ -24,6 +24,7 @@ _FAR = 3.0
 # the null step as its radius, and a success earns this multiple of it.
 _MOST_WORSE = 2
 _WAY_BACK, _EARNED = 0.5, 1.5
+_WITHIN = 0.1
 # Noise is news if it is this many times what was thought, and the radius then is at least this.
 _LOUDER, _FRESH_RADIUS = 3.0, 0.3
 
@@ -55,7 +56,11 @@ def _after_lone(state: OutputState, local: Local, point: Linearisation, taken: b
     residuals, jacobian = local.predict(d)
     correction = np.outer(point.residuals - residuals, d / (d @ d) / local.size)
     if not centre.age:
-        plain = replace(local, history=History(history.secants)) if history.step.size else local
+        plain = (
+            replace(local, history=replace(history, step=np.empty(0)))
+            if history.step.size
+            else local
+        )
         history = history.with_surplus(point.z - centre.z, point.residuals - plain.predict(d)[0])
     if taken:
         # A parabola's slope at its end is off by twice its mean slope's error.
@@ -149,11 +154,25 @@ def _watched(state: OutputState, trial: Trial, accepted: bool, goal: float) -> O
     return replace(ahead, trust=trust, retreat=back)
 
 
+def _is_biased(trial: Trial) -> bool:
+    """A null step far within a stencil that noise didn't widen may come from its bias."""
+    local, width = trial.local, trial.local.narrowest
+    if local.centre.age or trial.point is None or not trial.length < _WITHIN * width:
+        return False
+    clear = Design(local, np.zeros(len(local.size))).clear_widths(mirrored=False).min()
+    return bool(_WITHIN * width > max(clear, _WITHIN**4))
+
+
 def update(state: OutputState, trial: Trial, accepted: bool, goal: float) -> OutputState:
     observer, before = trial.local.observer, state.local(trial.local.observer)
     after = _watched(state, trial, accepted, goal)
     if np.linalg.norm(trial.local.errors) <= _LOUDER * np.linalg.norm(before.errors):
-        return after
+        if accepted or state.retreat or not _is_biased(trial):
+            return after
+        best, trust = after.best(), replace(after.trust, radius=state.trust.radius, lone=0)
+        return replace(
+            best, centre=replace(before.centre, age=1), history=state.history, trust=trust
+        )
     # The slopes so far, and all that was learned from them, may be mostly noise.
     best = after.best()
     if (centre := denoised(best.local(observer))) is None:

@@ -26,6 +26,8 @@ _CURVATURE_SHARE = 1e-2
 _SIGNIFICANT = 2.0
 # An objective that vanishes has no size, and its error is measured against this share of its range.
 _ZERO_SHARE = 1e-4
+# An objective within this many times what noise alone would make it has nothing left to lose.
+_NOISE_ALONE = 5.0
 # While the gap falls this much in an iteration, the next is worth its cost even near zero.
 _FAST = 1e-3
 MOST_STRIKES = 4
@@ -92,25 +94,29 @@ def vanishing(gap: float, step: Step, state: OutputState, scale: Scale, toleranc
 def converged(local: Local, state: OutputState, scale: Scale, gap: Gap) -> Verdict | None:
     options = local.observer.setup.options
     tolerance, floor = options.tolerance, _SIGNIFICANT * gap.error
-    at_zero = scale.size <= 10 * local.blur or vanishing(
-        gap.value, gap.step, state, scale, tolerance
+    only_noise = scale.size <= _NOISE_ALONE * local.blurs[1]
+    rounded_away = (
+        scale.size <= _NOISE_ALONE * local.blur and scale.size <= tolerance**3 * scale.span
     )
+    at_zero = rounded_away or vanishing(gap.value, gap.step, state, scale, tolerance)
+    at_zero = at_zero or (only_noise and not options.adapt_tolerance)
     unit = max(scale.unit, at_zero * _ZERO_SHARE * min(scale.nearby, scale.span)) or 1.0
-    if gap.value > max(scale.goal, floor) and not (at_zero and gap.value <= tolerance**2 * unit):
+    if gap.value > max(scale.goal, floor, at_zero * tolerance**2 * unit):
         return None
     error = max(gap.value, floor, local.blur) / unit
     found = f"the objective's relative error is put at {error:.1e}"
     if error <= tolerance:
-        return Verdict(
-            Status.CONVERGED, f"{found}, within the tolerance of {tolerance:g}", tolerance
-        )
-    if not at_zero and floor > max(_BLIND * unit, 10 * local.blur):
+        within = f"{found}, within the tolerance of {tolerance:g}"
+        return Verdict(Status.CONVERGED, within, tolerance)
+    if not only_noise and floor > max(_BLIND * unit, 10 * local.blur):
         hint = "the outputs' noise hides the slope along a direction that they hardly depend on"
-        return Verdict(Status.STALLED, f"{found}, as {hint}. Give them more digits")
-    if options.adapt_tolerance:
-        return Verdict(Status.CONVERGED, f"{found}, which is as fine as the outputs' noise", error)
-    found += f", as noise in the outputs hides the tolerance of {tolerance:g}"
-    return Verdict(Status.STALLED, found)
+        blind = Verdict(Status.STALLED, f"{found}, as {hint}. Give them more digits")
+        return blind if state.evidence.strikes else None
+    if not options.adapt_tolerance:
+        hint = f"noise in the outputs hides the tolerance of {tolerance:g}"
+        return Verdict(Status.STALLED, f"{found}, as {hint}")
+    why = "since nothing but noise is left" if only_noise else "which is as fine as the noise"
+    return Verdict(Status.CONVERGED, f"{found}, {why} in the outputs", error)
 
 
 def objected(local: Local, state: OutputState, scale: Scale) -> Verdict | None:
@@ -124,7 +130,8 @@ def objected(local: Local, state: OutputState, scale: Scale) -> Verdict | None:
         )
     if scale.size <= max(tolerance**2 * scale.span, 10 * local.blur) and local.frame.fitted:
         return None  # No loss can fall further.
-    if not (local.jacobian.any() or local.curvature or local.known or state.evidence.objection):
+    curved = local.curvature and local.curvature.along(np.ones(len(local.size))).any()
+    if not (local.jacobian.any() or curved or local.known or state.evidence.objection):
         return Verdict(Status.STALLED, "no unknown changes the outputs, here or at any probe")
     return Verdict(Status.STALLED, state.evidence.objection) if state.evidence.objection else None
 
