@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 import hjprox as hj
-from benchmarks import crowd
+from benchmarks import crowd, wide_batches
 from benchmarks.fit_peers import Meter, solve
 from benchmarks.fits import wild_meter
 from benchmarks.problems.fits import more_wild
@@ -138,12 +138,18 @@ def draws_table():
 
 
 def main(only=None):
-    parts = {"fits": fits_table, "minima": minima_table, "draws": draws_table, "crowd": crowd.main}
+    parts = {
+        "boxes": wide_batches.main,
+        "fits": fits_table,
+        "minima": minima_table,
+        "draws": draws_table,
+        "crowd": crowd.main,
+    }
     for name in only or parts:
         parts[name]()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", help="fits, minima, draws, crowd")
+    parser.add_argument("--only", nargs="+", help="boxes, fits, minima, draws, crowd")
     main(**vars(parser.parse_args()))

@@ -1,4 +1,4 @@
-"""A mixture of Student's distributions, fitted to weighted points, as a proposal for sampling."""
+"""A mixture of products of Student's distributions, fitted to weighted points, as a proposal for sampling."""
 
 from dataclasses import dataclass
 
@@ -10,8 +10,8 @@ from hjprox.base.arrays import Array
 from hjprox.base.storing import stored
 
 # Tails this heavy keep the weights bounded for any density that falls exponentially, and reach
-# into what earlier rounds have missed. A Gaussian in ten dimensions still keeps 70% of the points.
-_FREEDOM = 6.0
+# into what earlier rounds have missed. Each axis has its own, so one can be explored at a time.
+_FREEDOM = 4.0
 _EM_STEPS = 12
 _MOST_COMPONENTS = 16
 # A component gets at least this many effective points for each dimension, and two more.
@@ -26,30 +26,35 @@ class Mixture:
     shares: Array
     means: Array
     roots: Array
-    """Cholesky factors of the components' scale matrices."""
+    """Each component's principal axes, as columns, times their widths."""
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         which = rng.choice(len(self.shares), count, p=self.shares)
-        moves = rng.standard_normal((count, self.means.shape[1]))
-        moves *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, count))[:, None]
+        moves = rng.standard_t(_FREEDOM, (count, self.means.shape[1]))
         for k, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
             moves[which == k] = mean + moves[which == k] @ root.T
         return moves
 
     def parts(self, points: Array) -> Array:
         """The log of each component's share of the density, one row a component."""
-        size = points.shape[1]
         pairs = zip(self.means, np.linalg.inv(self.roots), strict=True)
-        squares = np.array([np.sum(((points - mean) @ w.T) ** 2, axis=1) for mean, w in pairs])
-        volumes = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
-        constant = gammaln((_FREEDOM + size) / 2) - gammaln(_FREEDOM / 2)
-        levels = np.log(self.shares) - volumes + constant - size / 2 * np.log(np.pi * _FREEDOM)
-        result: Array = levels[:, None] - (_FREEDOM + size) / 2 * np.log1p(squares / _FREEDOM)
+        falls = [np.log1p(((points - mean) @ w.T) ** 2 / _FREEDOM).sum(axis=1) for mean, w in pairs]
+        constant = (
+            gammaln((_FREEDOM + 1) / 2) - gammaln(_FREEDOM / 2) - np.log(np.pi * _FREEDOM) / 2
+        )
+        levels = np.log(self.shares) - np.linalg.slogdet(self.roots)[1] + points.shape[1] * constant
+        result: Array = levels[:, None] - (_FREEDOM + 1) / 2 * np.array(falls)
         return result
 
     def log_density(self, points: Array) -> Array:
         result: Array = logsumexp(self.parts(points), axis=0)
         return result
+
+
+def _roots(scales: Array) -> Array:
+    squares, axes = np.linalg.eigh(scales)
+    least = 1e-15 * squares[..., -1:]  # Below this an eigenvalue is rounding, and may be negative.
+    return np.asarray(axes * np.sqrt(np.maximum(squares, least))[..., None, :])
 
 
 def resample(weights: Array, count: int, rng: np.random.Generator) -> NDArray[np.intp]:
@@ -67,7 +72,7 @@ def fit(points: Array, weights: Array, rng: np.random.Generator) -> Mixture:
     whole = away.T * weights @ away
     whole += np.diag(1e-10 * whole.diagonal() + 1e-300)
     count = int(np.clip(worth / (_POINTS_EACH * (size + 2)), 1, _MOST_COMPONENTS))
-    roots = np.tile(np.linalg.cholesky(whole) / count ** (1 / size), (count, 1, 1))
+    roots = np.tile(_roots(whole) / count ** (1 / size), (count, 1, 1))
     mixture = Mixture(np.full(count, 1 / count), rng.choice(points, count, False, weights), roots)
     for _ in range(_EM_STEPS if count > 1 else 1):
         parts = mixture.parts(points)
@@ -81,7 +86,7 @@ def fit(points: Array, weights: Array, rng: np.random.Generator) -> Mixture:
         prior = (size + 2) / worth
         typical = np.sum(scatters, axis=0) / shares.sum() + 1e-10 * whole
         scales = (np.array(scatters) + prior * typical) / (shares + prior)[:, None, None]
-        mixture = Mixture(shares / shares.sum(), means, np.linalg.cholesky(scales))
+        mixture = Mixture(shares / shares.sum(), means, _roots(scales))
     # Sparse components get more than their share, since they hold the tails.
     even = (mixture.shares + 1 / len(mixture.shares)) / 2
     return Mixture(even, mixture.means, mixture.roots)

@@ -25,7 +25,7 @@ LEAST_WORTH = 1500
 # The interval has settled when its ends have moved by less than this share of it over the later
 # half of the rounds. A tail that is still being found moves them steadily.
 _SETTLED = 0.04
-_LEAST_ROUNDS, MOST_ROUNDS = 3, 60
+_ROUNDS_EACH, MOST_ROUNDS = 3, 60
 
 
 def _empty() -> Array:
@@ -57,8 +57,13 @@ class Population:
         """The effective number of points."""
         return float(1 / np.sum(self.weights**2)) if self.densities.size else 0.0
 
+    @property
+    def _least_rounds(self) -> int:
+        """Each dimension may have a tail of its own, and finding one takes a few rounds."""
+        return min(_ROUNDS_EACH * self.proposals[0].means.shape[1], MOST_ROUNDS // 2)
+
     def settled(self, wanted: int) -> bool:
-        if len(self.ends) < _LEAST_ROUNDS or self.worth < max(wanted, LEAST_WORTH):
+        if len(self.ends) < self._least_rounds or self.worth < max(wanted, LEAST_WORTH):
             return False
         now, before = self.ends[-1], self.ends[len(self.ends) // 2 - 1]
         return bool(np.all(np.abs(now - before) <= _SETTLED * (now[1] - now[0])))
