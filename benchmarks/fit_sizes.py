@@ -35,23 +35,25 @@ def objective(field):
 
 
 def optimum():
-    """By Gauss-Newton steps from the true field, each solved by CVXPY."""
+    """By damped Gauss-Newton steps from the true field, each solved by CVXPY."""
     import cvxpy as cp
 
     field, moves = _LAYERS, 1e-5 * np.eye(CELLS)
-    for _ in range(8):
+    for _ in range(12):
         slopes = np.array([heads(field + d) - heads(field - d) for d in moves]).T / 2e-5
         new = cp.Variable(CELLS)
         residuals = (heads(field) - MEASURED + slopes @ (new - field)) / SIGMA
-        cp.Problem(cp.Minimize(cp.sum_squares(residuals) / 2 + WEIGHT * cp.tv(new))).solve(
-            cp.CLARABEL
-        )
+        cp.Problem(
+            cp.Minimize(
+                cp.sum_squares(residuals) / 2 + WEIGHT * cp.tv(new) + cp.sum_squares(new - field)
+            )
+        ).solve(cp.CLARABEL)
         field = new.value
     return objective(field)
 
 
 def field_table(seed):
-    best, penalty = cached("the PDE's field", optimum), hj.TotalVariation(weight=WEIGHT)
+    best, penalty = cached("the PDE's optimum", optimum), hj.TotalVariation(weight=WEIGHT)
     closest = [np.inf]
 
     def is_solved(field):

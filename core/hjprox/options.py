@@ -100,7 +100,10 @@ class Options(Model):
     list whose last entry holds from then on. In Python, a function of `k` becomes such a list.
     """
     tolerance: Annotated[float, Field(gt=0, lt=1)] = TOLERANCE
-    """The relative error in the objective, and in the constraints, that counts as converged."""
+    """The relative error in the objective, and in the constraints, that counts as converged.
+
+    If it is left out, it rises to the noise in the values.
+    """
     adapt_tolerance: bool = False
     """The tolerance rises to the noise in the values. True unless `tolerance` is given."""
     max_evaluations: _Count | None = None

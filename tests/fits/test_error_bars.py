@@ -60,7 +60,7 @@ def test_undetermined_combinations_are_named_and_the_rest_keep_their_bars(digits
     assert [each.undetermined for each in result.estimates] == [True, False, True, False, True]
     errors = result.uncertainty.standard_errors[[1, 3]]
     np.testing.assert_allclose(errors, plain.uncertainty.standard_errors[1:], rtol=0.01)
-    assert "idle" in result.warnings[0]
+    assert "idle" in result.warnings[-1]
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ HARD = {
     "huge, from one": (lambda x: x * [1e-9, 1, 1], [1.0, 1.0, 1.0]),
     "a large offset": (lambda x: x - [0, 1.7e6, 0], [1, 1.7e6 + 0.5, 0.2]),
     "all zero": (lambda x: x, [0.0, 0.0, 0.0]),
-    "a saddle": (lambda x: [x[0] * x[1], 1.3 + x[1] - x[0], x[2]], [0.0, 0.0, 0.9]),
+    "a saddle": (lambda x: [x[0] * x[1], BEST.x[1], x[2]], [0.0, 0.0, 0.9]),
     "a square at zero": (lambda x: [x[0] ** 2, 1 + x[1], x[2]], [0.0, 0.0, 0.9]),
     "a plateau": (lambda x: x, [1.0, 400.0, 0.2]),
     "at the answer": (lambda x: x, BEST.x),
@@ -163,3 +163,34 @@ def test_resuming_after_every_iteration_changes_nothing(options):
         run.advance()
     assert len(whole.history) > 4
     assert run.result().model_dump_json() == whole.model_dump_json()
+
+
+@pytest.mark.parametrize(
+    ("model", "base"),
+    [
+        (decay, hj.Parameter(start=1e-14)),
+        (decay, hj.Parameter(start=1e-20)),
+        (decay, hj.Parameter(start=1e-15, log=True)),
+        (lambda x: np.round(decay(x), 3), hj.Parameter(start=1e-6, lower=0)),
+        (lambda x: np.round(decay(x), 4), hj.Parameter(start=1e-6, upper=10, log=True)),
+        (lambda x: decay(x).astype(np.float32), hj.Parameter(start=1e-10)),
+    ],
+)
+def test_an_unknown_started_decades_too_small_is_found(model, base):
+    problem = hj.Problem(
+        parameters={"height": 1, "rate": 0.5, "base": base},
+        simulator=hj.Simulator(quiet(lambda p: model(list(p.values())))),
+        terms=[hj.LeastSquares(output="y", target=MEASURED)],
+    )
+    result = hj.solve(problem, seed=0)
+    assert result.success and excess(result.x) < 0.01
+
+
+@pytest.mark.parametrize("noise", [0.004, 0.02, 0.3])
+def test_loud_noise_and_small_starts_give_no_success_far_from_the_minimum(noise):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        problem = fit(lambda x, r=rng: decay(x) + noise * r.standard_normal(30), [1, 0.2, 0.005])
+        result = hj.solve(problem, seed=seed, max_evaluations=1500)
+        assert not result.success or excess(result.x) * BEST.cost < 30 * noise**2
+        assert result.success or noise > 0.1

@@ -86,3 +86,26 @@ def test_draws_of_a_linear_fit_agree_with_its_error_bars():
 def test_draws_need_a_simulator():
     with pytest.raises(hj.ProblemError, match="draws need a simulator"):
         hj.solve(hj.Problem(shape=1, terms=[hj.BlackBox(abs)]), draws=10)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        [hj.LeastSquares(output="y", target=[0.2, 0.3, 0.5], sigma=0.05, weight=4)],
+        [hj.LeastSquares(output="y", target=[0.2, 0.3, 0.5], sigma=0.05), hj.Simplex()],
+    ],
+    ids=["weight", "simplex"],
+)
+def test_draws_and_error_bars_use_the_same_variances(terms):
+    found = hj.solve(fit(lambda x: x, [0.4, 0.4, 0.2], terms), seed=0, draws=500).uncertainty
+    np.testing.assert_allclose(found.draws.std(axis=0), found.standard_errors, rtol=0.12)
+
+
+def test_draws_take_the_variance_of_a_term_with_no_sigma_from_its_residuals():
+    precise = 0.2 + 1e-3 * ERRORS
+    terms = [
+        hj.LeastSquares(output="y", operator=[[0, 1]], target=0.3, sigma=0.05),
+        hj.LeastSquares(output="y", operator=[[1, 0]] * 30, target=precise),
+    ]
+    draws = hj.solve(fit(lambda x: x, [0.4, 0.4], terms), seed=0, draws=500).uncertainty.draws
+    np.testing.assert_allclose(draws.std(axis=0), [precise.std(ddof=1) / 30**0.5, 0.05], rtol=0.12)

@@ -1,4 +1,4 @@
-"""A mixture of products of Student's distributions, fitted to weighted points, as a proposal for sampling."""
+"""A mixture of Student's distributions, fitted to weighted points, as a proposal for sampling."""
 
 from dataclasses import dataclass
 

@@ -189,7 +189,9 @@ class SearchesMethod(Method[Any]):
         assert own and other
         apart, above = self._space.distance(own.x, other.x), own.merit - other.merit
         if not search.active:
-            return apart <= _SAME_PLACE * (10 if self._level(search, better) else 1)
+            # An error in the objective leaves its square root in the place.
+            loose = np.clip(np.sqrt(search.stopping.precision), 10 * _SAME_PLACE, 2 * _CLOSING)
+            return bool(apart <= (loose if self._level(search, better) else _SAME_PLACE))
         if summary is None:
             return False
         closing = self._space.distance(summary.iterate, other.x) <= max(

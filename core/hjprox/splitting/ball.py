@@ -10,6 +10,7 @@ damping, so Newton's method rises to that root from below.
 """
 
 import numpy as np
+from scipy.linalg import svd
 
 from hjprox.base.arrays import Array
 
@@ -46,5 +47,8 @@ def singular_axes(matrix: Array) -> tuple[Array, Array]:
         matrix = np.asarray(np.linalg.qr(matrix, mode="r"))
     elif rows < columns:
         matrix = np.vstack([matrix, np.zeros((columns - rows, columns))])
-    _, values, axes = np.linalg.svd(matrix, full_matrices=False)
+    try:
+        _, values, axes = np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:  # Divide and conquer can fail on clusters, and QR steps don't.
+        _, values, axes = svd(matrix, False, check_finite=False, lapack_driver="gesvd")
     return values, axes

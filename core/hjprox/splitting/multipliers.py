@@ -38,6 +38,8 @@ _SHRINK = 0.2
 _MOST_ROUNDS = 24
 _MOST_NEWTON_STEPS = 40
 _MOST_LINE_STEPS = 30
+# Kinks take many Newton steps, which with more unknowns than this use the cheaper Gram matrix.
+_MANY = 50
 # A line search ends once the slope along the line has fallen to this share.
 _LINE_SHARE = 0.01
 
@@ -97,7 +99,7 @@ def bends_of(function: Function, u: Array) -> Array:
     """The second derivative of a smooth, entrywise function, at each entry."""
     if function.quadratic or not function.smoothness:
         return function.bends(len(u))
-    h = 1e-6 * np.abs(u) + 1e-9 * (np.abs(u).max() or 1.0)
+    h = 1e-6 * np.abs(u) + 1e-9 * (np.median(np.abs(u)) or 1.0)
     result: Array = (function.gradient(u + h) - function.gradient(u - h)) / (2 * h)
     return result
 
@@ -140,6 +142,22 @@ class Solution:
     slack: float = np.inf
 
 
+def _spectrum(problem: Subproblem, root: Array) -> tuple[Array, Array]:
+    """The Hessian's eigenvalues, and its axes as rows.
+
+    Only the whole Hessian is made convex: clipping `S` alone would stiffen narrow valleys.
+    """
+    bend, smooth = problem.curvature, all(block.function.curved for block in problem.blocks)
+    if root.shape[1] > _MANY and not smooth:
+        curvatures, turn = np.linalg.eigh(root.T @ root + (0.0 if bend is None else bend))
+        return np.maximum(curvatures, 1e-15 * curvatures[-1]), turn.T
+    values, axes = singular_axes(root)
+    if bend is None:
+        return values**2, axes
+    curvatures, turn = np.linalg.eigh(np.diag(values**2) + axes @ bend @ axes.T)
+    return np.maximum(curvatures, 0), turn.T @ axes
+
+
 def _newton_step(
     problem: Subproblem,
     d: Array,
@@ -150,13 +168,7 @@ def _newton_step(
 ) -> tuple[Array, float]:
     """The move to the minimum of the local quadratic within the ball, and what it would gain."""
     roots = [b.root(v, t) for b, v, t in zip(problem.blocks, shifted, steps, strict=True)]
-    values, axes = singular_axes(np.vstack(roots))
-    curvatures = values**2
-    if problem.curvature is not None:
-        # Only the whole Hessian is made convex: clipping S alone would stiffen narrow valleys.
-        whole = np.diag(curvatures) + axes @ problem.curvature @ axes.T
-        curvatures, turn = np.linalg.eigh(whole)
-        curvatures, axes = np.maximum(curvatures, 0), turn.T @ axes
+    curvatures, axes = _spectrum(problem, np.vstack(roots))
     # An axis along which the whole radius gains less than the accuracy is left where it is.
     curvatures = curvatures + accuracy / problem.radius**2
     here, slope = axes @ d, axes @ gradient

@@ -40,6 +40,8 @@ _RADII = (1.0, 1 / 3, 3.0, 0.6, 1.7, 1 / 9)
 _MOST_SHRINKS = 4
 # A step that removes this share of the objective counts as one of small residuals.
 _MOSTLY = 0.5
+# Each check that fails halves random noise by averaging, up to this many stencils.
+_MOST_REPEATS = 32
 
 
 def _step(local: Local, state: OutputState, accuracy: float) -> tuple[Step, float]:
@@ -137,6 +139,7 @@ def _check(local: Local, state: OutputState, scale: Scale, step: Step, gap: floa
     sharp = not centre.age and bool(local.curvature) and max(widest, step.length) <= _SHARP
     enough = sharp and gap <= scale.goal and not listen
     plan = BatchPlan(CHECK, _candidate(local, step), max(step.decrease, 0.0))
+    plan = replace(plan, repeats=min(4**state.evidence.strikes, _MOST_REPEATS) - 1)
     return replace(plan, listen=bool(listen), mirrored=bool(again or loud), stencil=not enough)
 
 

@@ -76,7 +76,7 @@ def _stencil(local: Local, plan: BatchPlan, z: Array, rng: np.random.Generator) 
     if not plan.stencil or local.frame.derived.all():
         return np.empty((0, len(z)))
     design = Design(local, (z - local.centre.z) / local.size)
-    repeats = local.sites // 3 if local.is_random else 0
+    repeats = max(local.sites // 3, plan.repeats) if local.is_random else 0
     mirrored = plan.mirrored or bool(repeats)
     least = design.step_widths() if plan.kind != CHECK else _CHECK_WIDTH * (not plan.listen)
     if plan.kind != CHECK and np.array_equal(z, local.centre.z):

@@ -27,6 +27,9 @@ _MOST_NATURAL = 100
 _START_NATURAL = 3
 # A logarithm moves by up to this in the first step, which is about a decade.
 _LOG_SIZE = 2.0
+# A move of a tenth of a size should change the outputs by five times their noise. For that a size
+# may grow this much, unless the noise is no more than the rounding of doubles.
+_AUDIBLE, _MOST_GROWTH, _QUIET = 50.0, 300.0, 1e-10
 # A positive unknown that moves in its own units falls to no less than this share in one step.
 _LEAST_SHARE = 0.1
 
@@ -89,7 +92,21 @@ class Local:
             size = np.minimum(
                 np.where(setup.unknowns.logged, _LOG_SIZE, size), _MOST_NATURAL * natural
             )
+            size = np.where(setup.unknowns.logged, size, np.maximum(size, self._audible(natural)))
         return np.minimum(np.where(setup.positive, z, size), upper - lower)
+
+    def _audible(self, natural: Array) -> Array:
+        """The least sizes at which a stencil clears the noise.
+
+        A column of `J` that is only noise gives a few times the present size, so sizes grow until
+        their unknowns are heard.
+        """
+        reference = max(self.reference, float(np.linalg.norm(self.magnitudes))) or np.inf
+        share = min(
+            _AUDIBLE * float(np.linalg.norm(self.noise.errors(self.magnitudes))) / reference, 1
+        )
+        heard = np.where(np.isfinite(natural) & (share > _QUIET), natural, 0.0)
+        return np.asarray(np.minimum(share * heard, _MOST_GROWTH * self.typical))
 
     @cached_property
     def jacobian(self) -> Array:

@@ -94,7 +94,7 @@ class OutputModel(Model[OutputState, Trial | Posterior]):
     ) -> tuple[OutputState, Findings]:
         if isinstance(trial, Posterior):
             worth = trial.population.worth
-            found = Findings(delta=trial.temperature, effective_samples=worth)
+            found = Findings(delta=float(trial.temperatures[0]), effective_samples=worth)
             return replace(state, posterior=trial), found
         state = updating.update(state, trial, accepted, self._goal(state, trial))
         return state, Findings(noise=trial.local.blur, refuted=not accepted)

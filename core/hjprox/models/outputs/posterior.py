@@ -1,8 +1,8 @@
 """Draws from the posterior, once a fit has converged.
 
 The posterior is the objective's HJ density with no pull to a point, `exp(-objective / T)`, within
-the bounds and limits. It is flat in the user's units where no term says otherwise. `T` is one where
-the measurements have a `sigma`, and else the variance that the residuals show. The first proposal
+the bounds and limits. It is flat in the user's units where no term says otherwise. `T` is one for
+measurements with a `sigma`, and else the variance that their residuals show. The first proposal
 is the linear model's Gaussian, with heavier tails. A last batch runs the simulator at some of the
 draws, for the bands of its outputs.
 """
@@ -20,11 +20,13 @@ from hjprox.result import Uncertainty
 from hjprox.sampling.mixture import Mixture, resample
 from hjprox.sampling.population import LEAST_WORTH, LEVELS, MOST_ROUNDS, Population
 from hjprox.sampling.rounds import Sampling
+from hjprox.splitting.functions import objective
 
 # A round has at least this many points, and this many for each unknown, to fit a proposal to.
 _LEAST_ROUND, _PER_UNKNOWN = 400, 100
-# A round draws at most this many times its size, in search of points within the bounds.
-_MOST_TRIES = 200
+# A round draws at most this many times its size, in search of points within the bounds, or the
+# second if it has found none.
+_MOST_TRIES, _FIRST_TRIES = 200, 10
 # The bands' ends are then good to a twentieth of their width.
 _BAND_RUNS = 200
 # The outputs of one call to the evaluator hold at most this many numbers.
@@ -34,11 +36,11 @@ _NORMAL_95, _DISAGREEMENT = 1.645, 0.15
 
 
 def begin(local: Local, message: str, precision: float) -> Posterior:
-    root, temperature = first_proposal(local)
+    root, temperatures = first_proposal(local)
     count = root.shape[1]
     first = Mixture(np.ones(1), np.zeros((1, count)), np.eye(count)[None])
     return Posterior(
-        Population([first]), local.size[:, None] * root, temperature, message, precision
+        Population([first]), local.size[:, None] * root, temperatures, message, precision
     )
 
 
@@ -59,16 +61,23 @@ def _allowed(local: Local, z: Array) -> Array:
     return np.asarray(allowed)
 
 
-def _densities(local: Local, temperature: float, z: Array) -> Sampling[Array]:
+def _terms(local: Local, x: Array, residuals: Array) -> Array:
+    parts = zip(local.frame.functions, local.frame.rows, strict=True)
+    known = objective(local.observer.setup.known, x)
+    return np.array([*(f.value(residuals[rows]) for f, rows in parts), known])
+
+
+def _densities(local: Local, temperatures: Array, z: Array) -> Sampling[Array]:
     frame, unknowns, densities = local.frame, local.observer.unknowns, []
+    levels = _terms(local, local.centre.x, local.centre.residuals)
     slack = local.observer.setup.options.tolerance * local.magnitudes + 3 * local.errors
     for part in np.array_split(z, len(z) * max(frame.size, frame.outputs) // _MOST_NUMBERS + 1):
         seen = yield from local.observer.observe(frame, part)
         volumes = np.log(unknowns.slopes(seen.x)).sum(axis=1)
         for x, r, works, volume in zip(seen.x, seen.residuals, seen.works, volumes, strict=True):
             holds = works and not (frame.limited.any() and np.any(frame.outside(r) > slack))
-            rise = local.merit(x, r) - local.level if holds else np.inf
-            densities.append(volume - rise / temperature)
+            rises = _terms(local, x, r) - levels if holds else np.inf
+            densities.append(volume - np.sum(rises / temperatures))
     return np.array(densities)
 
 
@@ -95,14 +104,14 @@ def advance(local: Local, posterior: Posterior, rng: np.random.Generator) -> Sam
     size = max(_LEAST_ROUND, _PER_UNKNOWN * posterior.root.shape[1], (options.draws or 0) // 2)
     size = max(size, options.batch or 0)
     points, tries = np.empty((0, posterior.root.shape[1])), 0
-    while len(points) < size and tries < _MOST_TRIES * size:
+    while len(points) < size and tries < (_MOST_TRIES if len(points) else _FIRST_TRIES) * size:
         tried = population.proposals[-1].draw(size, rng)
         (inside,) = np.nonzero(_allowed(local, _coordinates(local, posterior, tried)))
         inside = inside[: size - len(points)]
         points = np.vstack([points, tried[inside]])
         tries += size if len(points) < size else int(inside[-1]) + 1
     z = _coordinates(local, posterior, points)
-    densities = (yield from _densities(local, posterior.temperature, z)) if len(z) else np.empty(0)
+    densities = (yield from _densities(local, posterior.temperatures, z)) if len(z) else np.empty(0)
     return replace(posterior, population=population.grown(points, densities, tries, rng))
 
 

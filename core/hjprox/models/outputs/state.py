@@ -29,7 +29,7 @@ class Output:
     shape: list[int]
 
 
-@stored("kind", "candidate", "decrease", "listen", "mirrored", "stencil", "others")
+@stored("kind", "candidate", "decrease", "listen", "mirrored", "stencil", "others", "repeats")
 @dataclass(frozen=True)
 class BatchPlan:
     """The next batch."""
@@ -43,6 +43,8 @@ class BatchPlan:
     """It also measures the noise."""
     mirrored: bool = False
     stencil: bool = True
+    repeats: int = 0
+    """Of the stencil, to average random noise."""
     others: Array = field(default_factory=_empty)
     """Further candidates of a wide batch, one a row."""
 
@@ -103,7 +105,7 @@ class Retreat:
     """Centres since."""
 
 
-@stored("population", "root", "temperature", "message", "precision", "bands", "finished")
+@stored("population", "root", "temperatures", "message", "precision", "bands", "finished")
 @dataclass(frozen=True)
 class Posterior:
     """The draws so far, after the fit has converged."""
@@ -111,7 +113,8 @@ class Posterior:
     population: Population
     root: Array
     """Takes a point of the population to a move in `z`."""
-    temperature: float
+    temperatures: Array
+    """Of each costly term, and lastly of the known ones."""
     message: str
     """With `precision`, the fit's verdict, which waits for the draws."""
     precision: float

@@ -120,10 +120,11 @@ def regress(guess: Linearisation, moves: Array, residuals: Array, size: Array) -
         moves, residuals, lengths = (part[lengths > 0] for part in (moves, residuals, lengths))
     if not len(moves):
         return replace(guess, age=1)
-    left, values, right = np.linalg.svd(moves / size / lengths[:, None], full_matrices=False)
-    # Moves are orthogonal as drawn, so a small singular value means that two were rounded alike.
-    seen = values > 1e-3
-    inverse = (left[:, seen] / values[seen]) @ right[seen] / lengths[:, None] / size
+    units = moves / size / lengths[:, None]
+    squares, axes = np.linalg.eigh(units.T @ units)
+    # Moves are orthogonal as drawn, so a small eigenvalue means that two were rounded alike.
+    seen = squares > 1e-6
+    inverse = units @ (axes[:, seen] / squares[seen]) @ axes[:, seen].T / lengths[:, None] / size
     complete = seen.sum() == len(size)
     changes = residuals - guess.residuals
     if complete:

@@ -74,6 +74,16 @@ def _blocked(block: Block) -> NDArray[np.bool_]:
     return np.array([block.function.project(u) != u for u in sides])
 
 
+def _equalities(block: Block) -> Array:
+    """Unit rows for what a constraint holds from both sides: entries, or a simplex's sum."""
+    if block.function.entrywise:
+        return np.asarray((block.matrix / block.lengths[:, None])[_blocked(block).all(axis=0)])
+    u, reach, total = block.offset, _TOUCHING * block.lengths, block.matrix.sum(axis=0)
+    sums = [block.function.project(u + side * reach).sum() for side in (1, -1)]
+    holds = abs(sums[0] - sums[1]) < 1e-3 * reach.sum() and total.any()
+    return np.asarray(total[None] / np.linalg.norm(total)) if holds else block.matrix[:0]
+
+
 def _is_one_sided(block: Block) -> bool:
     blocked = _blocked(block)
     return bool(np.any(blocked[0] != blocked[1]) if block.function.entrywise else blocked.any())
@@ -95,11 +105,7 @@ def _at_bound(local: Local) -> NDArray[np.bool_]:
 def _free_moves(local: Local, holding: bool) -> Array:
     """Orthonormal columns for the moves that keep to the equalities, and perhaps to the bounds."""
     basis = np.eye(len(local.size))[:, ~(_at_bound(local) & holding)]
-    rows = [
-        (block.matrix / block.lengths[:, None])[_blocked(block).all(axis=0)] @ basis
-        for block in _limits(local)
-        if block.function.entrywise
-    ]
+    rows = [_equalities(block) @ basis for block in _limits(local)]
     held = np.vstack([basis[:0], *rows])
     return basis @ null_space(held, rcond=_TOUCHING) if held.size else basis
 
@@ -258,23 +264,41 @@ def without_error_bars(local: Local) -> Uncertainty:
     return Uncertainty(standard_errors=errors, covariance=np.full((count, count), np.nan))
 
 
-def first_proposal(local: Local) -> tuple[Array, float]:
-    """A square root of the posterior's rough covariance, in sizes, and its temperature."""
-    losses, basis = _losses(local), _free_moves(local, holding=False)
-    temperature, roots = 1.0, [np.eye(len(local.size))]  # No spread beyond one size.
-    if losses and not any(_has_sigma(reading) for reading, _ in losses):
-        spread, count = spread_of(local), sum(np.sum(~reading.missing) for reading, _ in losses)
-        assert spread is not None
+def _temperatures(local: Local) -> Array:
+    """What divides each costly term in the posterior, and lastly the known terms.
+
+    They are the `v_k` of the error bars, so that both agree on a linear fit.
+    """
+    losses, frame, spread = _losses(local), local.frame, spread_of(local)
+    variance = spread.variance if spread else 1.0
+    if losses and not any(block.function.curved for _, block in losses):
         # For a loss that grows as the residual does, that is its mean, as for Laplace's errors.
-        mean = _per(local.frame.total(local.centre.residuals), count - basis.shape[1])
-        temperature = spread.variance if any(b.function.curved for _, b in losses) else mean
-    if not temperature > 0 or not basis.size:
-        return basis[:, :0], 1.0
-    for block in (*(block for _, block in losses), *local.known):
+        count = sum(int(np.sum(~reading.missing)) for reading, _ in losses)
+        variance = _per(frame.total(local.centre.residuals), count - len(local.size))
+    given = any(_has_sigma(reading) for reading, _ in losses)
+    temperatures = np.full(len(frame.functions) + 1, 1.0 if given else variance)
+    for reading, block in losses:
+        place = [each.index for each in frame.readings].index(reading.index)
+        if _has_sigma(reading):
+            temperatures[place] = reading.term.factor
+        elif block.function.curved and reading.term.target is not None:
+            temperatures[place] = variance
+    return temperatures
+
+
+def first_proposal(local: Local) -> tuple[Array, Array]:
+    """A square root of the posterior's rough covariance, in sizes, and its temperatures."""
+    basis, temperatures = _free_moves(local, holding=False), _temperatures(local)
+    if not (np.all(temperatures > 0) and basis.size):
+        return basis[:, :0], temperatures
+    places = [reading.index for reading in local.frame.readings]
+    blocks = [(block, temperatures[places.index(r.index)]) for r, block in _losses(local)]
+    roots = [np.eye(len(local.size))]  # No spread beyond one size.
+    for block, temperature in blocks + [(block, temperatures[-1]) for block in local.known]:
         if block.function.curved:
             roots.append(_root(block) / np.sqrt(temperature))
         elif not block.function.constrains:
             slope = block.function.value(np.ones(len(block.offset))) / len(block.offset)
             roots.append(block.matrix * slope / temperature)
     values, axes = singular_axes(np.vstack(roots) @ basis)
-    return basis @ axes.T / values, temperature
+    return basis @ axes.T / values, temperatures

@@ -24,7 +24,8 @@ _FAR = 3.0
 # the null step as its radius, and a success earns this multiple of it.
 _MOST_WORSE = 2
 _WAY_BACK, _EARNED = 0.5, 1.5
-_WITHIN = 0.1
+# A step counts as far within a stencil at this share of it, and a size as raised by this factor.
+_WITHIN, _GROWN = 0.1, 2.0
 # Noise is news if it is this many times what was thought, and the radius then is at least this.
 _LOUDER, _FRESH_RADIUS = 3.0, 0.3
 
@@ -98,9 +99,16 @@ def _heed_probes(state: OutputState, trial: Trial, threshold: float) -> OutputSt
     for place, probe in enumerate(trial.probed):
         if probe and local.point(probe.x, probe.residuals).excess <= slack:
             rises[place] = local.merit(probe.x, probe.residuals) - level
+    heard = probing.heard_sizes(replace(local, centre=centre), trial.probed, trial.probes)
+    unheard = heard > _GROWN * np.maximum(local.size, state.typical)
+    state = replace(state, typical=np.where(unheard, _GROWN * heard, state.typical))
     if np.any(rises < -threshold):
         lowest, trust = trial.probed[int(np.nanargmin(rises))], replace(state.trust, radius=1.0)
         return replace(state, centre=lowest, measured=None, history=History(), trust=trust)
+    # The check was too narrow for an unknown whose size it has raised.
+    if unheard.any() or np.any(state.local(local.observer).size > _GROWN * local.size):
+        trust, evidence = replace(state.trust, radius=1.0), replace(state.evidence, strikes=0)
+        return replace(state, centre=replace(centre, age=1), trust=trust, evidence=evidence)
     objection = probing.plateau(local, trial.probes, rises, threshold)
     if trial.contradicted:
         objection = "the derivatives that were given disagree with the values. Check `jacobian`"
@@ -123,7 +131,7 @@ def _moved(state: OutputState, trial: Trial, taken: bool, goal: float) -> Output
     elif taken:  # A check whose step is too short to change the Jacobian.
         state = replace(state, centre=replace(point, age=0))
     if plan.kind == CHECK and taken:
-        return _heed_probes(state, trial, max(goal, 2 * ALLOWANCE * local.blur))
+        return _heed_probes(state, trial, max(goal, ALLOWANCE * local.blurs[0] + local.blurs[1]))
     return state
 
 

@@ -20,13 +20,14 @@ from hjprox.models.outputs.local import Local
 from hjprox.models.outputs.state import OutputState
 from hjprox.models.outputs.stepping import Step, propose
 from hjprox.result import Status
+from hjprox.splitting.ball import singular_axes
 
 _CURVATURE_SHARE = 1e-2
 # A gap within this many of its errors is no evidence of a better point.
 _SIGNIFICANT = 2.0
 # An objective that vanishes has no size, and its error is measured against this share of its range.
 _ZERO_SHARE = 1e-4
-# An objective within this many times what noise alone would make it has nothing left to lose.
+# An objective within this many times its own rounding has nothing left to lose.
 _NOISE_ALONE = 5.0
 # While the gap falls this much in an iteration, the next is worth its cost even near zero.
 _FAST = 1e-3
@@ -35,8 +36,11 @@ MOST_STRIKES = 4
 _MOST_IDLE = 60
 # Noise in the Jacobian that hides this share of the objective leaves a whole valley unseen.
 _BLIND = 1e-2
+# Noise alone changes the residuals by up to about half of this many times its norm.
+_AUDIBLE = 3.0
 # This many sizes away, a move of one is lost in rounding.
 _RUNAWAY = 1e15
+_LAST_LOG = 700.0
 
 
 @dataclass(frozen=True)
@@ -91,10 +95,19 @@ def vanishing(gap: float, step: Step, state: OutputState, scale: Scale, toleranc
     return negligible and gap >= _FAST * state.evidence.gap
 
 
+def _is_drowned(local: Local) -> bool:
+    """Whether along some direction the stencil changed the residuals by little more than noise."""
+    moves = local.centre.moves
+    if not (local.frame.fitted and moves.size):
+        return False
+    weakest = singular_axes(local.centre.jacobian @ moves.T)[0][len(local.size) - 1]
+    return bool(weakest < _AUDIBLE * np.linalg.norm(local.errors))
+
+
 def converged(local: Local, state: OutputState, scale: Scale, gap: Gap) -> Verdict | None:
     options = local.observer.setup.options
     tolerance, floor = options.tolerance, _SIGNIFICANT * gap.error
-    only_noise = scale.size <= _NOISE_ALONE * local.blurs[1]
+    only_noise = scale.size <= _SIGNIFICANT * local.blurs[1]
     rounded_away = (
         scale.size <= _NOISE_ALONE * local.blur and scale.size <= tolerance**3 * scale.span
     )
@@ -108,10 +121,13 @@ def converged(local: Local, state: OutputState, scale: Scale, gap: Gap) -> Verdi
     if error <= tolerance:
         within = f"{found}, within the tolerance of {tolerance:g}"
         return Verdict(Status.CONVERGED, within, tolerance)
-    if not only_noise and floor > max(_BLIND * unit, 10 * local.blur):
+    if not only_noise and floor > _BLIND * unit and _is_drowned(local):
         hint = "the outputs' noise hides the slope along a direction that they hardly depend on"
-        blind = Verdict(Status.STALLED, f"{found}, as {hint}. Give them more digits")
-        return blind if state.evidence.strikes else None
+        blind = Verdict(
+            Status.STALLED, f"{found}, as {hint}. Give them more digits, or more `samples`"
+        )
+        # Under random noise, each further check averages over more stencils.
+        return blind if state.evidence.strikes > 2 * local.is_random else None
     if not options.adapt_tolerance:
         hint = f"noise in the outputs hides the tolerance of {tolerance:g}"
         return Verdict(Status.STALLED, f"{found}, as {hint}")
@@ -162,6 +178,10 @@ def idle(local: Local, state: OutputState, scale: Scale, gap: float) -> Verdict 
 def diverged(local: Local, state: OutputState) -> Verdict | None:
     assert state.origin is not None
     far = float(np.max(np.abs(local.centre.z - state.origin) / state.typical))
+    unknowns = local.observer.unknowns
+    logs = np.abs(np.log(local.centre.x[unknowns.free][unknowns.logged]))
+    if not local.frame.fitted and np.any(logs > _LAST_LOG):
+        return Verdict(Status.DIVERGED, "an unknown with `log` has left the range of doubles")
     if far < _RUNAWAY ** (1 + local.frame.fitted) and local.level > -1e90:
         return None
     return Verdict(Status.DIVERGED, f"the unknowns went {far:.1e} times their size from the start")
