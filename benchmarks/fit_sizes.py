@@ -65,7 +65,7 @@ def field_table(seed):
         result = hj.solve(problem, seed=seed, max_evaluations=meter.budget)
         return result.x, result.success
 
-    meter = Meter(heads, is_solved, 50 * CELLS, whole=True)
+    meter = Meter(heads, is_solved, 50 * CELLS)
     term = hj.LeastSquares(output="y", target=MEASURED, sigma=SIGMA)
     ours = meter.run(solver, [term], hj.Simulator(meter))
     rows = [["By its outputs", ours.evaluations, meter.count, closest[0]]]

@@ -203,9 +203,17 @@ def _line_search(
 
 
 def _descend(
-    problem: Subproblem, d: Array, duals: list[Array], steps: list[Array], accuracy: float
+    problem: Subproblem,
+    d: Array,
+    duals: list[Array],
+    steps: list[Array],
+    accuracy: float,
+    enough: float,
 ) -> tuple[Array, list[Array], float]:
-    """Minimise the envelopes. Returns the point, the slopes there and what is left to gain."""
+    """Minimise the envelopes until no more than `enough` is left.
+
+    Returns the point, the slopes there and what is left to gain.
+    """
     blocks = problem.blocks
     for count in range(_MOST_NEWTON_STEPS + 1):
         shifted = [u + t * y for u, t, y in zip(problem.arguments(d), steps, duals, strict=True)]
@@ -213,7 +221,7 @@ def _descend(
         gradient = sum(y @ b.matrix for b, y in zip(blocks, slopes, strict=True))
         gradient = gradient + problem.bend(d - problem.centre)
         move, gain = _newton_step(problem, d, shifted, steps, gradient, accuracy)
-        if count == _MOST_NEWTON_STEPS or (count and gain <= accuracy):
+        if count == _MOST_NEWTON_STEPS or (count and gain <= max(accuracy, enough)):
             break
         if not (share := _line_search(problem, d, move, shifted, steps)):
             return d, slopes, 0.0
@@ -251,12 +259,14 @@ def minimise(problem: Subproblem, start: Solution, accuracy: float) -> Solution:
     duals = start.multipliers or [np.zeros(len(block.offset)) for block in blocks]
     level = problem.value(np.zeros_like(d))
     wanted = accuracy + _SLACK_SHARE**2 * abs(level - problem.value(d))
+    # A round need not be solved far beyond the slack that it will leave anyway.
+    slack = _SLACK_SHARE * stiffness * problem.radius**2 * (any(rough) and not start.multipliers)
     for _ in range(_MOST_ROUNDS):
         steps = [
             b.lengths**2 / stiffness if r else np.zeros(1)
             for b, r in zip(blocks, rough, strict=True)
         ]
-        d, slopes, left = _descend(problem, d, duals, steps, wanted / 10)
+        d, slopes, left = _descend(problem, d, duals, steps, wanted / 10, slack / 100)
         found = [
             _slack(block, d, before, after, t)
             for block, before, after, t in zip(blocks, duals, slopes, steps, strict=True)
