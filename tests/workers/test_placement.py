@@ -77,3 +77,8 @@ def test_no_node_is_overdrawn(offered, asked, workers):
 )
 def test_messages_are_sized_by_cost(seconds, nbytes, left, size):
     assert message_size(seconds, nbytes, left, total=400, workers=4) == size
+
+
+def test_steady_points_end_a_batch_in_fewer_messages():
+    sizes = [message_size(1 / 64, 8, 16, 400, 4, steady=steady) for steady in (False, True)]
+    assert sizes == [2, 4]

@@ -25,7 +25,7 @@ from hjprox_workers.placement import pool_size
 from hjprox_workers.status import NodeStatus
 from hjprox_workers.stragglers import Stragglers
 from hjprox_workers.stranding import why_unserved
-from hjprox_workers.work import Batch, Delivery, Job, Lane, Shipment
+from hjprox_workers.work import AHEAD_OF_SECONDS, Batch, Delivery, Job, Lane, Shipment
 
 # A black box's own crashes don't reach the worker, so a lost worker is seldom its point's fault.
 # The bound is for the point that takes its whole machine down.
@@ -159,16 +159,17 @@ class Scheduler:
         if not (seconds := batch.steady_seconds(lane)):
             return
         now = monotonic()
-        open_to_it = [
-            worker
+        halfway = {
+            worker: worker.since + length / 2
             for worker in self.fleet.workers.values()
             if [flight.lane for flight in worker.flights] == [lane]
+            and (length := seconds * len(worker.flights[0].indices)) > AHEAD_OF_SECONDS
             and batch.has_room_for(worker.id)
             and lane.shipment in worker.loaded
-            and not (worker.retiring or worker.late or now > worker.since + seconds)
-        ]
-        for worker in sorted(open_to_it, key=lambda worker: worker.since):
-            if (due := worker.since + seconds / 2) > now:
+            and not (worker.retiring or worker.late or now > worker.since + length)
+        }
+        for worker, due in sorted(halfway.items(), key=lambda pair: pair[1]):
+            if due > now:
                 self._wake_at = min(self._wake_at, due)
                 return
             if lane.pending:

@@ -24,10 +24,12 @@ _LONGEST_SECONDS = 0.1
 _MESSAGE_BYTES = 1 << 20
 # The weight of the newest message in the running mean of a point's cost.
 _NEWEST = 0.25
-# Many workers that answer at once queue for their next message. So a point goes ahead to a busy
-# worker if it travels alone, takes under this long, and durations vary by less than this share.
+# Many workers that answer at once queue for their next message. So one goes ahead to a busy
+# worker if a slice takes under this long, and durations vary by less than this share.
 _AHEAD_SECONDS = 2.0
 _STEADY = 0.1
+AHEAD_OF_SECONDS = _LONGEST_SECONDS / 2
+"""Shorter messages end a batch, where one that waits at a worker would leave others idle."""
 # Bounds what a crash of the service can lose: a message in flight and one not yet journalled.
 _UNCONSUMED = 2
 
@@ -68,6 +70,10 @@ class Shipment:
     pace: Pace = field(default_factory=Pace)
     loads_spares: bool = True
     """It may be set up on one more worker for the sake of a rerun, as that has never failed."""
+
+    @property
+    def steady(self) -> bool:
+        return self.jitter < _STEADY * (self.seconds_per_point or 0.0)
 
     def observe(self, seconds_per_point: float) -> None:
         if self.seconds_per_point is None:
@@ -128,8 +134,7 @@ class Batch:
         if not lane.pending or cost is None or shipment.loading or self.losses:
             return None
         seconds = cost * len(self.slices[lane.pending[0]].points)
-        steady = shipment.jitter < _STEADY * cost
-        return seconds if steady and _LONGEST_SECONDS / 2 < seconds < _AHEAD_SECONDS else None
+        return seconds if shipment.steady and seconds < _AHEAD_SECONDS else None
 
     def take(self, lane: Lane, workers: int) -> list[int]:
         """The slices of the next message. One that was lost goes alone, to find the culprit."""
@@ -144,6 +149,7 @@ class Batch:
             len(lane.pending) + 1,
             lane.total,
             workers,
+            steady=lane.shipment.steady,
         )
         taken = [first]
         while len(taken) < size and lane.pending and lane.pending[0] not in self.losses:
@@ -151,12 +157,15 @@ class Batch:
         return taken
 
 
-def message_size(seconds: float | None, nbytes: int, left: int, total: int, workers: int) -> int:
+def message_size(
+    seconds: float | None, nbytes: int, left: int, total: int, workers: int, *, steady: bool = False
+) -> int:
     """How many slices of this duration and size to send, when `left` of `total` are unsent."""
     if seconds is None:
         return 1
     seconds = max(seconds, 1e-9)
-    # Guided self-scheduling: half of an even share of what is left.
-    aim = min(max(left * seconds / (2 * workers), _SHORTEST_SECONDS), _LONGEST_SECONDS)
+    # Guided self-scheduling: an even share of what is left, or half of one if durations vary.
+    share = math.ceil(left / workers) if steady else left / (2 * workers)
+    aim = min(max(share * seconds, _SHORTEST_SECONDS), _LONGEST_SECONDS)
     trips = max(1, min(workers, int(total * seconds / _TRIP_SECONDS)))
     return max(1, min(int(aim / seconds), math.ceil(total / trips), _MESSAGE_BYTES // nbytes))
