@@ -81,7 +81,7 @@ class Connection:
         self.embedded = True
         ensure_token()
         folder = cleanup.enter_context(_private_folder())
-        with embedded(show_output):
+        with embedded(show_output, workers or 1):
             import ray
 
             cleanup.callback(ray.shutdown)

@@ -72,12 +72,14 @@ def contained(own_address: str) -> Iterator[None]:
 
 
 @contextmanager
-def embedded(show_output: bool) -> Iterator[None]:
+def embedded(show_output: bool, workers: int) -> Iterator[None]:
     """Start a private Ray inside this: on loopback, with only the processes that our actors use."""
     with contained("127.0.0.1"), _environment(_LOOPBACK), ExitStack() as patches:
         from ray._private.node import Node
 
-        patches.enter_context(_raylet_flags(_NO_RUNTIME_ENV_AGENT))
+        # Ray prints a warning once there are four times as many workers as may start at once.
+        at_once = f"--maximum_startup_concurrency={max(usable_cpus(), workers // 4 + 1)}"
+        patches.enter_context(_raylet_flags([*_NO_RUNTIME_ENV_AGENT, at_once]))
         for name in ["start_monitor"] if show_output else ["start_monitor", "start_log_monitor"]:
             patches.enter_context(_replaced(Node, name, lambda _: None))
         yield
