@@ -171,6 +171,20 @@ def test_a_ripple_is_smoothed_over():
     assert result.success and result.precision > 1e-3
 
 
+@pytest.mark.parametrize("start", [[-12, 10], [-8, 30], [6, -20], [-5, 40]])
+def test_a_ripple_on_the_floor_of_a_valley_holds_no_success(start):
+    def valley(x):
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (x[0] - 1) ** 2
+
+    result = solve(lambda x: (1 + valley(x)) * (1 + 1e-3 * np.sin(300 * x.sum())), start)
+    assert not result.success or valley(result.x) < 100 * result.precision * result.fun
+
+
+def test_a_rounded_kink_is_not_taken_for_a_ripple():
+    result = solve(lambda x: 5 + np.sqrt(1e-4 + (x - [1, 2]) ** 2).sum(), [3.0, 0.5])
+    assert is_right(result, 5.02) and result.precision == 1e-6
+
+
 def test_kinks_in_a_term_that_is_not_convex_are_not_smoothed_over():
     seen = 20 * (1 - np.exp(-0.4 * TIMES))
     seen[::7] += 3  # Outliers, which the absolute errors pass over.

@@ -8,8 +8,9 @@ few unknowns passes to the quadratic when
     its noise is too large for differences; or
     the bundle has found a minimum that looks smooth, which one batch can then check.
 
-It passes back, for good, at a kink or at the edge of a failing region, and once only averaging can
-lower the noise further.
+It passes back at a kink or at the edge of a failing region, and once only averaging can lower the
+noise further. To its steps a ripple can pass for a kink. So if the bundle then finds a minimum that
+looks smooth, the quadratic has a last turn to check it.
 """
 
 from dataclasses import dataclass, replace
@@ -54,6 +55,7 @@ _FEW_UNKNOWNS = 10
 # A kink between its samples spoils about one cut in a hundred of a convex term. Breaches of the cut
 # inequality in this share of the batches have another cause.
 _BREACHED = 0.15
+_MOST_TURNS = 2
 
 
 @stored(*KEYS, "region", "returned")
@@ -61,8 +63,8 @@ _BREACHED = 0.15
 class OneNumberState(BundleState):
     region: RegionState | None = None
     """While there is one, the bundle's own fields stand still."""
-    returned: bool = False
-    """The quadratic has had its turn."""
+    returned: int = 0
+    """The turns that the quadratic has had."""
 
 
 Trial = bundles.Trial | drawing.Trial
@@ -147,7 +149,7 @@ class OneNumberModel(Model[OneNumberState, Trial]):
     def _passed_on(self, state: OneNumberState, turn: Turn) -> RegionState | None:
         """The quadratic's first state, if its turn has come."""
         if (
-            state.returned
+            state.returned >= _MOST_TURNS
             or (state.confined and self.setup.interior)
             or not (self._eligible and self.started(state))
         ):
@@ -159,7 +161,8 @@ class OneNumberModel(Model[OneNumberState, Trial]):
         found = (
             state.predicted <= turn.goal and not state.guessed and looks_smooth(bundle, turn.goal)
         )
-        if not (term.varied and (found or misled or _smooth(term))) or splitting.z.size:
+        due = found or (not state.returned and (misled or _smooth(term)))
+        if not (term.varied and due) or splitting.z.size:
             return None
         hessian = (
             bundle.curvature[0] if bundle.curvature.ndim == 3 else np.diag(bundle.curvature[0])
@@ -189,7 +192,9 @@ class OneNumberModel(Model[OneNumberState, Trial]):
         """The bundle goes on as it was, or starts afresh if the centre has moved."""
         local = self._local(state)
         region = local.state
-        state = replace(state, region=None, returned=True, confined=state.confined or region.failed)
+        confined = state.confined or region.failed
+        turns = _MOST_TURNS if region.checks.count or region.failed else state.returned + 1
+        state = replace(state, region=None, returned=turns, confined=confined)
         assert state.centre
         if np.array_equal(region.centre.x, state.centre.x):
             return state
@@ -208,7 +213,9 @@ class OneNumberModel(Model[OneNumberState, Trial]):
             warm=True,
             varied=True,
         )
-        state = replace(state, region=None, returned=True, terms=[term], centre=region.centre)
+        state = replace(
+            state, region=None, returned=_MOST_TURNS, terms=[term], centre=region.centre
+        )
         return self._bundles.solve(replace(state, splitting=region.splitting), Findings(), turn)[0]
 
     def is_random(self, state: OneNumberState) -> bool:

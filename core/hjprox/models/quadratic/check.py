@@ -70,6 +70,11 @@ class Stencil:
     def points(self) -> Array:
         return self.base + self._moves @ self.frame.T
 
+    def bends(self, values: Array) -> Array:
+        """The second difference along each axis."""
+        pairs = values[1 : 1 + 2 * len(self.base)].reshape(2, -1)
+        return np.asarray(pairs.sum(axis=0) - 2 * values[0])
+
     def measure(self, values: Array, hessian: Array) -> Measured:
         """`hessian` is the model's."""
         size, rises = len(self.base), (values[1:] - values[0]) / self.delta

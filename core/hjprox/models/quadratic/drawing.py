@@ -5,6 +5,7 @@ samples around it. A *check* follows once the model predicts under a goal: it me
 afresh, and looks far along whatever seems to have no effect.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from hjprox.base.arrays import Array
 from hjprox.models import wide_look
 from hjprox.models.interface import Turn
-from hjprox.models.quadratic import region
+from hjprox.models.quadratic import dips, region
 from hjprox.models.quadratic.check import Stencil
 from hjprox.models.quadratic.region import FIRST_RADIUS, Axes
 from hjprox.models.quadratic.roughness import PAIRS, PLACES, RESOLVED, Line, bends_evenly
@@ -94,12 +95,12 @@ def _along(local: Local, step: Array | None) -> Array:
     return np.asarray(middle + np.outer(PLACES / PLACES[-1], np.copysign(extent, step)))
 
 
-def _line(values: Array) -> Line | None:
-    return Line(values) if len(values) and not np.isnan(values).any() else None
+def _line(values: Array, step: Array | None) -> Line | None:
+    return None if step is None or np.isnan(values).any() else Line(values, step)
 
 
-def _lines(*values: Array) -> list[Line]:
-    return [line for line in map(_line, values) if line]
+def _lines(values: Iterable[Array], steps: Iterable[Array | None]) -> list[Line]:
+    return [line for line in map(_line, values, steps) if line]
 
 
 def _long_step(local: Local, turn: Turn) -> Array:
@@ -123,8 +124,8 @@ def _step(local: Local, turn: Turn) -> Sampling[Trial]:
     frame, whiten = axes.frame(shift, square)
     points = region.reflected(_stencils(local, _SPREAD * frame, turn), local.lower, local.upper)
     along, again = _along(local, state.failed_step), points[: int(state.roughness.random)]
-    long = _along(local, _long_step(local, turn) if state.roughness.ripple_due else None)
-    parts = points, along, again, long, _pairs(local, frame[:, 0], turn)
+    long = _long_step(local, turn) if state.roughness.ripple_due else None
+    parts = points, along, again, _along(local, long), _pairs(local, frame[:, 0], turn)
     values, on_line, repeat, on_long, on_pairs = yield from _evaluate(local, *parts)
     paired = len(on_pairs) > 0 and not np.isnan(on_pairs).any()
     uneven = paired and not bends_evenly(on_pairs - state.fit.level, local.error)
@@ -136,9 +137,9 @@ def _step(local: Local, turn: Turn) -> Sampling[Trial]:
         whiten,
         square,
         _SPREAD**2 * square / 2,
-        _line(on_line),
+        _line(on_line, state.failed_step),
         np.append(repeat, values[0]) if len(repeat) else None,
-        long_lines=_lines(on_long),
+        long_lines=_lines([on_long], [long]),
         across=frame[:, 0] if uneven else None,
         paired=paired,
     )
@@ -182,27 +183,34 @@ def _check(local: Local, turn: Turn) -> Sampling[Trial]:
     stencil = Stencil.within(local.x, frame, bounds, delta, mirrored=state.checks.count > 0)
     # Noise that limits the goal, or may have spoilt the last check, is measured again.
     limited = (delta > turn.goal or state.checks.count > 0) and not state.roughness.random
-    spacing = region.orthogonal(frame, turn.rng)[0] / np.sqrt(CHECK_WARMTH)
+    short, wave = (
+        region.orthogonal(frame, turn.rng)[0] / np.sqrt(CHECK_WARMTH),
+        state.roughness.wave,
+    )
+    spacing = (short if wave is None else wave) if limited else None
     names, ladder, weak = _wide_look(local, turn)
     stairs = np.flatnonzero(state.stairs * ~local.inert(turn))
     treads = local.x + _TREAD * np.diag(local.sizes)[stairs]
-    parts = ladder, weak, _along(local, spacing if limited else None), stencil.points
-    # The floor of a ripple's dip passes every test at the model's own width. Along the weakest
-    # axis the term rises least, so there a longer line can still show one.
-    steps = _long_step(local, turn), 3 * LONG * local.sizes * local.axes.vectors[:, -1]
-    first = not (state.checks.count or state.roughness.random)
-    long = [_along(local, step if first else None) for step in steps]
-    *found, across, along, on_treads = yield from _evaluate(local, *parts, *long, treads)
+    parts = ladder, weak, _along(local, spacing), stencil.points
+    factors = dips.widenings(local, frame, delta, turn.unit) * (not state.roughness.random)
+    wide = (frame * factors).T[factors > 0]
+    warm = local.x + np.vstack([wide, -wide])
+    *found, on_warm, on_treads = yield from _evaluate(local, *parts, warm, treads)
     for entry, point, value in zip(stairs, treads, on_treads, strict=True):
         moved = local.offer(point, value).point
         if moved.objective == state.centre.objective and (moved.x != state.centre.x).any():
             names.append(local.setup.name(int(np.flatnonzero(local.free)[entry])))
     on_ladder, on_weak, on_line, near = found
     far = map(local.offer, [*ladder, *weak], [*on_ladder, *on_weak])
-    offers = [*far, *_lowest(local, stencil.points, near)]
+    bends = (on_warm.reshape(2, -1).sum(axis=0) - 2 * state.fit.level) / factors[factors > 0] ** 2
+    steps = dips.suspect_steps(wide, stencil.bends(near)[factors > 0], bends)
+    lines = [_along(local, step) for step in steps]
+    on_lines = (yield from _evaluate(local, *lines)) if lines else []
+    around = np.vstack([stencil.points, warm, *lines]), np.concatenate([near, on_warm, *on_lines])
+    offers = [*far, *_lowest(local, *around)]
     level = np.abs(on_ladder - state.fit.level) <= RESOLVED * local.negligible(turn)
     trial = Trial(np.vstack(parts), np.concatenate(found), offers, whiten, 2 * delta, delta)
-    trial = replace(trial, line=_line(on_line), long_lines=_lines(across, along))
+    trial = replace(trial, line=_line(on_line, spacing), long_lines=_lines(on_lines, steps))
     return replace(trial, stencil=stencil, inert=Inert(names, not level.all()))
 
 

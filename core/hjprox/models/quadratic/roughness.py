@@ -34,7 +34,7 @@ _RATE = 0.25
 _CLEAR = 30.0
 
 
-@stored("level", "random", "tested", "failures", "ripple_due", "strikes")
+@stored("level", "random", "tested", "failures", "ripple_due", "strikes", "wave")
 @dataclass(frozen=True)
 class Roughness:
     level: float
@@ -47,6 +47,8 @@ class Roughness:
     """The next batch is to look for a ripple, on a long line."""
     strikes: int = 0
     """Batches in a row whose pairs disagreed on the curvature."""
+    wave: Array | None = None
+    """The step of the line that showed a ripple, which a shorter line would miss."""
 
     def after_fall(self, before: float, after: float) -> "Roughness":
         """Noise mostly falls with the values. If it does not, the next measurement says so."""
@@ -67,6 +69,7 @@ class Line:
     """The values at `PLACES`."""
 
     values: Array
+    step: Array
 
     @property
     def _bends(self) -> Array:
@@ -81,6 +84,10 @@ class Line:
     def oscillates(self) -> bool:
         signs = np.sign(self._bends[self._bends != 0])
         return bool(np.sum(signs[1:] != signs[:-1]) >= _SIGN_CHANGES) and not self.kinked
+
+    @property
+    def convex(self) -> bool:
+        return bool(self._bends.min() >= 0)
 
     @property
     def kinked(self) -> bool:

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from hjprox.models.interface import Findings, Turn
-from hjprox.models.quadratic import region
+from hjprox.models.quadratic import dips, region
+from hjprox.models.quadratic.dips import RIPPLE
 from hjprox.models.quadratic.drawing import CHECK_WARMTH, LONG, Trial
 from hjprox.models.quadratic.region import FIRST_RADIUS
 from hjprox.models.quadratic.regression import Quadratic, refitted
@@ -16,8 +17,6 @@ from hjprox.sampling.weights import effective_size
 # A step may be worse by this many times the noise and still be taken (Berahas, Byrd and Nocedal,
 # 2019). The model's level may differ from the centre's value by as much.
 _RELAXED = 2.0
-# Roughness above this share of the objective's unit is structure, and is not smoothed over.
-_RIPPLE = 1e-2
 # One failed step is common in a curved valley, so only this many in a row are looked into, and
 # only once for each fall of `s'Hs` by the second figure.
 _FAILURES, _LINE_FALL = 2, 10.0
@@ -119,12 +118,11 @@ def _opened(local: Local, trial: Trial) -> Quadratic:
 
 def _reheated(local: Local, state: RegionState, trial: Trial, turn: Turn) -> RegionState:
     """If a long line shows a ripple, what was learned within its dips is dropped."""
-    noises = [line.noise for line in trial.long_lines if line.oscillates]
-    noise = max((noise for noise in noises if noise <= _RIPPLE * turn.unit), default=0.0)
-    if not noise > max(local.error / _QUIETER, turn.goal / RESOLVED):
+    line = dips.rippled(trial.long_lines, turn.unit)
+    if not (line and (noise := line.noise) > max(local.error / _QUIETER, turn.goal / RESOLVED)):
         return state
     level = Quadratic(state.fit.level, 0 * local.x, np.diag(noise / (LONG * local.sizes) ** 2))
-    roughness = Roughness(noise, random=False, tested=state.roughness.tested)
+    roughness = Roughness(noise, random=False, tested=state.roughness.tested, wave=line.step)
     fresh = replace(state, fit=level, roughness=roughness, opening=True, radius=FIRST_RADIUS)
     return replace(fresh, shift=0.0, failed_step=None, checks=Checks(), unfit=False)
 
@@ -142,7 +140,7 @@ def _resized(
     lost = max(state.predicted, -gain) < RESOLVED * local.error
     state, roughness = replace(state, radius=max(radius, lost * state.radius)), state.roughness
     roughness = replace(roughness, failures=0 if gain > 0 else roughness.failures + 1)
-    small = trial.square < min(roughness.tested / _LINE_FALL, _RIPPLE * turn.unit * _LINE_FALL)
+    small = trial.square < min(roughness.tested / _LINE_FALL, RIPPLE * turn.unit * _LINE_FALL)
     if roughness.random or roughness.failures < _FAILURES or not small:
         return replace(state, roughness=roughness)
     roughness = replace(roughness, tested=trial.square, ripple_due=bool(np.isinf(roughness.tested)))
@@ -165,11 +163,12 @@ def _read_pair(state: RegionState, trial: Trial) -> RegionState:
 
 def _read_line(local: Local, state: RegionState, trial: Trial, turn: Turn) -> RegionState:
     line = trial.line
-    if line is None or line.noise > _RIPPLE * turn.unit:
+    if line is None or line.noise > RIPPLE * turn.unit:
         return state
     if line.oscillates:
         strikes = state.roughness.strikes * (line.noise < local.error / _QUIETER)
-        return replace(state, roughness=replace(state.roughness, level=line.noise, strikes=strikes))
+        level = max(line.noise, state.roughness.level * (state.roughness.wave is not None))
+        return replace(state, roughness=replace(state.roughness, level=level, strikes=strikes))
     return replace(state, unfit=line.kinked and line.noise > RESOLVED * local.error)
 
 

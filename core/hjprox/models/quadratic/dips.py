@@ -1,0 +1,57 @@
+"""Tells the floor of a ripple's dip from a minimum, by a look at a higher temperature.
+
+A dip passes every test at the check's own width. But a ripple is bounded, so it adds its curvature
+only to pairs that are narrower than its waves. To make more than one dip it must bend more than the
+trend does, so a wide pair shows clearly less curvature than a narrow one.
+
+A rounded kink does that too, so lines then go along that axis, at several spacings. A ripple shows
+in second differences that change sign, or, where a steep trend hides that, in what a cubic leaves
+of each line. For a smooth term that grows as the spacing's fourth power, and for a kink as the
+spacing. For a ripple it levels off.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from hjprox.base.arrays import Array
+from hjprox.models.quadratic.region import FIRST_RADIUS
+from hjprox.models.quadratic.roughness import Line
+from hjprox.models.quadratic.state import Local
+
+RIPPLE = 1e-2
+"""Roughness above this share of the objective's unit is structure, and is not smoothed over."""
+# A pair is worth taking if it is this many times as wide as the check's.
+_WIDER = 3.0
+# That share is under a half in a deep dip, and tends to one in a dip that is about to vanish.
+_SOFTER = 0.75
+# The lines' spacings, as shares of the wide pair's. A line shows waves from about two to five of
+# its steps long: longer ones turn too seldom, and the trend's own bend hides shorter ones.
+_SHORTER = 0.4
+_SPACINGS = _SHORTER ** np.arange(4)
+
+
+def widenings(local: Local, frame: Array, delta: float, unit: float) -> Array:
+    """For each axis of a check, how many times as wide its warm pair is. Zero for no pair."""
+    lengths = np.linalg.norm(frame / local.sizes[:, None], axis=0)
+    factors = np.minimum(np.sqrt(RIPPLE * max(unit, 0.0) / delta), FIRST_RADIUS / lengths)
+    room = np.minimum(local.x - local.lower, local.upper - local.x)
+    inside = np.all(np.abs(frame * factors) <= room[:, None], axis=0)
+    return np.where(inside & (factors >= _WIDER), factors, 0.0)
+
+
+def suspect_steps(moves: Array, narrow: Array, wide: Array) -> Array:
+    """The steps of the lines, if any are due, given both curvatures along each of the `moves`."""
+    shares = np.divide(wide, narrow, np.ones_like(wide), where=(narrow > 0) & ~np.isnan(wide))
+    if not np.any(shares < _SOFTER):
+        return moves[:0]
+    return np.outer(_SPACINGS, moves[shares.argmin()])
+
+
+def rippled(lines: list[Line], unit: float) -> Line | None:
+    """The roughest of the lines that show a ripple. They come longest first."""
+    found = [line for line in lines if line.oscillates]
+    if not all(line.convex for line in lines):
+        found += [short for long, short in pairwise(lines) if _SHORTER * long.noise < short.noise]
+    slight = (line for line in found if line.noise <= RIPPLE * unit)
+    return max(slight, key=lambda line: line.noise, default=None)
