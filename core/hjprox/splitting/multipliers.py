@@ -13,6 +13,7 @@ Their sum has the gradient `sum B_k' slope_k`, and the generalised Hessian
 `sum B_k' (I - prox') B_k / t`, so Newton's method minimises it (Li, Sun and Toh, 2018). Then
 `y_k = slope_k`, and the steps `t` shrink. A term enters only by its prox, or by its gradient if it
 has one. For least squares alone the first step is exact, and is Levenberg and Marquardt's.
+`kinks` adds the curvature that keeps Newton's method from meeting them one at a time.
 
 `y_k` is a subgradient at `p_k`, so the planes there give a lower bound. How far they pass below
 the functions at `d` is the *slack*, which bounds the error of the minimum.
@@ -27,6 +28,7 @@ import numpy as np
 from hjprox.base.arrays import Array
 from hjprox.splitting.ball import ball_minimum, singular_axes
 from hjprox.splitting.functions import Function
+from hjprox.splitting.kinks import Kinks
 
 # The slack may be this share of the decrease, which then changes no decision about the step.
 _SLACK_SHARE = 1e-4
@@ -74,13 +76,13 @@ class Block:
         f = self.function
         return f.gradient(v) if f.curved else (v - f.prox(v, t)) / t
 
-    def root(self, v: Array, t: Array) -> Array:
-        """A matrix `R` for which `R'R` is this block's part of the Hessian."""
+    def root(self, v: Array, t: Array, least: Array | float = 0.0) -> Array:
+        """`R`, for which `R'R` is this block's part of the Hessian, given `least` bends."""
         f = self.function
         if f.quadratic:
             return self._constant_root
         if f.entrywise:
-            bends = bends_of(f, v) if f.curved else held(f, v, t) / t
+            bends = bends_of(f, v) if f.curved else np.maximum(held(f, v, t) / t, least)
             rows = bends > 0
             return np.sqrt(bends[rows])[:, None] * self.matrix[rows]
         # One-sided differences of the prox, at the width that balances rounding and bias.
@@ -159,15 +161,9 @@ def _spectrum(problem: Subproblem, root: Array) -> tuple[Array, Array]:
 
 
 def _newton_step(
-    problem: Subproblem,
-    d: Array,
-    shifted: list[Array],
-    steps: list[Array],
-    gradient: Array,
-    accuracy: float,
+    problem: Subproblem, d: Array, roots: list[Array], gradient: Array, accuracy: float
 ) -> tuple[Array, float]:
     """The move to the minimum of the local quadratic within the ball, and what it would gain."""
-    roots = [b.root(v, t) for b, v, t in zip(problem.blocks, shifted, steps, strict=True)]
     curvatures, axes = _spectrum(problem, np.vstack(roots))
     # An axis along which the whole radius gains less than the accuracy is left where it is.
     curvatures = curvatures + accuracy / problem.radius**2
@@ -207,6 +203,7 @@ def _descend(
     d: Array,
     duals: list[Array],
     steps: list[Array],
+    kinks: dict[int, Kinks],
     accuracy: float,
     enough: float,
 ) -> tuple[Array, list[Array], float]:
@@ -220,7 +217,12 @@ def _descend(
         slopes = [b.slope(v, t) for b, v, t in zip(blocks, shifted, steps, strict=True)]
         gradient = sum(y @ b.matrix for b, y in zip(blocks, slopes, strict=True))
         gradient = gradient + problem.bend(d - problem.centre)
-        move, gain = _newton_step(problem, d, shifted, steps, gradient, accuracy)
+        bends = {k: each.bends(shifted[k], steps[k], slopes[k]) for k, each in kinks.items()}
+        roots = [b.root(shifted[k], steps[k], bends.get(k, 0.0)) for k, b in enumerate(blocks)]
+        move, gain = _newton_step(problem, d, roots, gradient, accuracy)
+        for k, each in kinks.items():
+            changes = bends[k] * (blocks[k].matrix @ move)
+            gain += each.follow(shifted[k], steps[k], slopes[k], changes)
         if count == _MOST_NEWTON_STEPS or (count and gain <= max(accuracy, enough)):
             break
         if not (share := _line_search(problem, d, move, shifted, steps)):
@@ -261,12 +263,17 @@ def minimise(problem: Subproblem, start: Solution, accuracy: float) -> Solution:
     wanted = accuracy + _SLACK_SHARE**2 * abs(level - problem.value(d))
     # A round need not be solved far beyond the slack that it will leave anyway.
     slack = _SLACK_SHARE * stiffness * problem.radius**2 * (any(rough) and not start.multipliers)
+    kinks = {
+        k: Kinks.near(f, u)
+        for k, (block, u) in enumerate(zip(blocks, problem.arguments(d), strict=True))
+        if (f := block.function).entrywise and not (f.curved or f.constrains)
+    }
     for _ in range(_MOST_ROUNDS):
         steps = [
             b.lengths**2 / stiffness if r else np.zeros(1)
             for b, r in zip(blocks, rough, strict=True)
         ]
-        d, slopes, left = _descend(problem, d, duals, steps, wanted / 10, slack / 100)
+        d, slopes, left = _descend(problem, d, duals, steps, kinks, wanted / 10, slack / 100)
         found = [
             _slack(block, d, before, after, t)
             for block, before, after, t in zip(blocks, duals, slopes, steps, strict=True)
