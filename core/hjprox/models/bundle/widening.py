@@ -1,14 +1,23 @@
 """What a batch with room for several stencils adds, so that a run waits less often.
 
 step lengths   single points along the step, of which the lowest becomes the centre
-further cuts   stencils scattered about the candidate, as far off as the step is long, which
+further cuts   stencils drawn from the model's HJ density, as far off as the step is long, which
                meet the kinks that the next steps would otherwise find one at a time
 curvature      each of those cuts, with the candidate's, is a secant where no kink lies between
+
+A stencil that climbs a known kink's wall only finds a known cut again. At the temperature `delta`,
+let `w` be the softmax of the cuts' heights. The smoothed model then has the curvature
+
+    H + cov_w(slopes) / delta,
+
+so moves that are conjugate under it stay on the floor, where the model may still be wrong.
 """
 
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.special import softmax
 
 from hjprox.base.arrays import Array
 from hjprox.models.bundle.bundle import Bundle
@@ -23,8 +32,8 @@ from hjprox.sampling.stencils import Cut
 _LENGTHS = np.array([0.1, 0.2, 0.35, 0.6, 1.6, 2.5, 4, 7])
 # Further stencils lie from the first to the second of these multiples of the step to one side,
 _NEAREST, _FURTHEST = 0.3, 1.5
-# and between these multiples of it ahead: from the centre, to where the next two steps may go.
-_AHEAD = -1.0, 2.0
+# and between these multiples of it ahead. Cuts lie below a term, so steps more often overshoot.
+_AHEAD = -0.7, 0.5
 # If under this share of the pairs is clean, the term is kinked here, and a clean pair shows only
 # the curvature of one piece.
 _MOSTLY = 0.9
@@ -38,15 +47,27 @@ def along_step(centre: Array, candidate: Array, room: int) -> list[Array]:
     return [centre + length * (candidate - centre) for length in lengths]
 
 
+def _smoothed(bundle: Bundle, step: Array, moving: NDArray[np.bool], delta: float) -> Array:
+    if bundle.curvature.ndim == 2:
+        return bundle.curvature
+    heights = times(bundle.slopes, step) - bundle.linearisation_errors()
+    weights = softmax((heights - heights.max(axis=1, keepdims=True)) / delta, axis=1)
+    apart = (bundle.slopes - times(bundle.slopes.mT, weights)[:, None]) * moving[:, None]
+    return np.asarray(bundle.curvature + (apart * weights[..., None]).mT @ apart / delta)
+
+
 def scattered(
     bundle: Bundle, point: Array, scale: Array, count: int, rng: np.random.Generator
 ) -> list[Array]:
-    """Moves from `point`, conjugate under the curvature, among the entries that the step moves."""
+    """Moves from `point`, among the entries that no other term holds still."""
+    if count < 1:
+        return []
     step, sideways = point - bundle.centre, list[Array]()
-    moving = (step != 0) | ~step.any(axis=1, keepdims=True)
+    moving = (step != 0) | (bundle.slope == 0) | ~step.any(axis=1, keepdims=True)
     rise = max(float(dots(step, times(bundle.curvature, step)).mean()) / 2, 1e-300)
+    curvature = _smoothed(bundle, step, moving, rise) if step.any() else bundle.curvature
     while len(sideways) < count:
-        frame = stencils.frame(bundle.curvature, rise, np.maximum(scale, np.abs(step)), rng)
+        frame = stencils.frame(curvature, rise, np.maximum(scale, np.abs(step)), rng)
         if frame.ndim == 2:
             sideways.append(frame * rng.standard_normal(frame.shape) / np.sqrt(step.shape[1]))
         else:
