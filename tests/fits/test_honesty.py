@@ -194,3 +194,21 @@ def test_loud_noise_and_small_starts_give_no_success_far_from_the_minimum(noise)
         result = hj.solve(problem, seed=seed, max_evaluations=1500)
         assert not result.success or excess(result.x) * BEST.cost < 30 * noise**2
         assert result.success or noise > 0.1
+
+
+@pytest.mark.parametrize("frequency", [1e4, 1e5, 1e7])
+def test_a_ripple_in_the_outputs_counts_as_noise(frequency):
+    for seed in range(5):
+        waves = frequency * np.random.default_rng(seed).standard_normal(3)
+        result = hj.solve(fit(lambda x, k=waves: decay(x) * (1 + 1e-3 * np.sin(k @ x))), seed=seed)
+        assert result.success and 1e-4 < result.precision < 0.2
+        assert excess(result.x) < 3 * result.precision
+
+
+def test_a_kink_beside_the_answer_is_no_ripple():
+    def broken(x):
+        return decay(x) + 0.3 * TIMES * max(x[1] - 1.03 * BEST.x[1], 0)
+
+    for start in ([1.0, 9.0, 0.2], [0.1, 20.0, 1.0]):
+        result = hj.solve(fit(broken, start), seed=0)
+        assert result.success and result.precision == 1e-6 and excess(result.x) < 1e-5

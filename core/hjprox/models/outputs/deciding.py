@@ -86,7 +86,9 @@ def _further_steps(local: Local, state: OutputState, step: Step, accuracy: float
 def _judge(local: Local, state: OutputState, scale: Scale) -> tuple[OutputState, Verdict | None]:
     """After a check."""
     evidence, trust, gap = state.evidence, state.trust, scale.span
-    if evidence.checked and not local.centre.age:
+    known = state.noise.measured.size or state.noise.rounding.any()
+    unheard = _suspects_noise(local, state) and not known  # The check's own step may raise doubts.
+    if evidence.checked and not (local.centre.age or unheard):
         found = verdicts.measure_gap(local, state, scale)
         if verdict := verdicts.converged(local, state, scale, found):
             return state, verdicts.objected(local, state, scale) or verdict
@@ -127,19 +129,30 @@ def _claim(
 
 def _suspects_noise(local: Local, state: OutputState) -> bool:
     quiet = state.noise.measured.size and local.blur < _NEGLIGIBLE**3 * abs(local.level)
-    return state.trust.rejections >= SUSPICIOUS * (_REASSURED if quiet else 1)
+    return state.trust.rejections >= SUSPICIOUS * (
+        _REASSURED if quiet or state.noise.rippled else 1
+    )
+
+
+def _last_look(local: Local, state: OutputState, doubt: bool) -> bool:
+    """Whether a check looks for a ripple: after any doubt that rounding doesn't explain."""
+    explained = local.noise.rounding.any() and state.evidence.strikes <= 1
+    due = (doubt or state.noise.measured.size) and not (explained or state.noise.rippled)
+    return bool(due and local.frame.fitted)
 
 
 def _check(local: Local, state: OutputState, scale: Scale, step: Step, gap: float) -> BatchPlan:
     """A first check is frugal: noise that it doesn't measure can only make it fail."""
     centre, again = local.centre, np.isfinite(state.evidence.level)
     loud = _LOUD * scale.unit < local.blur < scale.unit / 10
-    listen = again or loud or local.frame.derived.any() or _suspects_noise(local, state)
+    doubt = again or _suspects_noise(local, state)
+    far = _last_look(local, state, doubt) and step.decrease < _MOSTLY * abs(local.level)
+    listen = doubt or far or loud or local.frame.derived.any()
     widest = np.abs(centre.moves / local.size).max() if centre.moves.size else np.inf
     sharp = not centre.age and bool(local.curvature) and max(widest, step.length) <= _SHARP
     enough = sharp and gap <= scale.goal and not listen
     plan = BatchPlan(CHECK, _candidate(local, step), max(step.decrease, 0.0))
-    plan = replace(plan, repeats=min(4**state.evidence.strikes, _MOST_REPEATS) - 1)
+    plan = replace(plan, repeats=min(4**state.evidence.strikes, _MOST_REPEATS) - 1, far=far)
     return replace(plan, listen=bool(listen), mirrored=bool(again or loud), stencil=not enough)
 
 
@@ -154,7 +167,8 @@ def _ordinary(
     plan = BatchPlan(FULL, _candidate(local, step), max(step.decrease, 0.0))
     if not unheard and _goes_alone(local, state, accepted):
         return replace(plan, kind=LONE, stencil=False)
-    plan = replace(plan, listen=unheard or _suspects_noise(local, state))
+    doubt = _suspects_noise(local, state)
+    plan = replace(plan, listen=unheard or doubt, far=doubt and local.frame.fitted)
     if local.centre.age and not state.trust.lone:  # Its own Jacobian has yet to be measured.
         return replace(plan, candidate=local.centre.z, decrease=0.0)
     others = _further_steps(local, state, step, accuracy)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hjprox.base.arrays import Array
-from hjprox.models.outputs import noise, probing
+from hjprox.models.outputs import noise, probing, ripple
 from hjprox.models.outputs.local import Linearisation, Local
 from hjprox.models.outputs.observing import Observed
 from hjprox.models.outputs.probing import Probes
@@ -45,6 +45,8 @@ class Batch:
     """What the model predicts at the first."""
     line: Array
     """The move along which noise is measured from the first site, if it is."""
+    rays: Array
+    """The moves from there that look for a ripple, one a row."""
     probes: Probes | None = None
 
 
@@ -111,7 +113,10 @@ def lay_out(local: Local, plan: BatchPlan, rng: np.random.Generator) -> Batch:
     if plan.kind == FULL and d.any() and local.sites > len(places) and not local.is_random:
         places += list(_neighbours(local, d, local.sites - len(places), rng))
     sites = [Site(z, _stencil(local, plan, z, rng)) for z in places]
-    return Batch(sites, plan.decrease, _line(local, d, rng) if plan.listen else np.empty(0))
+    line = _line(local, d, rng) if plan.listen else np.empty(0)
+    far = plan.listen and (plan.far or local.noise.rippled) and not local.is_random
+    rays = ripple.rays(local, d, rng) if far else np.empty((0, len(d)))
+    return Batch(sites, plan.decrease, line, rays)
 
 
 def evaluate(local: Local, batch: Batch) -> Sampling[Trial]:
@@ -123,10 +128,11 @@ def evaluate(local: Local, batch: Batch) -> Sampling[Trial]:
     probes = line[:0]
     if batch.probes:
         probes = probing.within_sets(local, first + batch.probes.moves * local.size)
-    groups = [np.array([site.z for site in sites]), line, probes, *(s.z + s.moves for s in sites)]
+    groups = [np.array([site.z for site in sites]), line, first + batch.rays, probes]
+    groups += [site.z + site.moves for site in sites]
     ends = np.cumsum([len(group) for group in groups]).tolist()
-    seen = yield from local.observer.observe(local.frame, np.vstack(groups), len(sites), ends[2])
-    _, on_line, at_probes, *stencils = np.split(np.arange(ends[-1]), ends[:-1])
+    seen = yield from local.observer.observe(local.frame, np.vstack(groups), len(sites), ends[3])
+    _, on_line, on_rays, at_probes, *stencils = np.split(np.arange(ends[-1]), ends[:-1])
 
     working = [row for row in range(len(sites)) if seen.works[row]]
     if not working:
@@ -141,7 +147,7 @@ def evaluate(local: Local, batch: Batch) -> Sampling[Trial]:
             rounding = noise.rounding(local.frame, point.values, seen.values[near])
             local = replace(local, noise=replace(local.noise, rounding=rounding))
     if seen.works[0] and seen.works[on_line].sum() == len(noise.LINE):
-        local, contradicted = _listen(local, seen, on_line)
+        local, contradicted = _listen(local, seen, on_line, on_rays)
     probed = [_carried(local, seen, row, False) if seen.works[row] else None for row in at_probes]
     step, others = point.z - local.centre.z, list(points.values())
     d = step / local.size
@@ -204,21 +210,28 @@ def _complete(local: Local, point: Linearisation, failed: Array) -> Sampling[Lin
     return point
 
 
-def _listen(local: Local, seen: Observed, rows: Rows) -> tuple[Local, bool]:
-    """Take in the noise on the line, and test the user's derivatives against its slope."""
+def _changes(seen: Observed, rows: Rows, places: Array, jacobian: Array) -> Array:
+    """Points that a format has rounded lie beside their line, by a change that the model knows."""
     moves, changes = seen.z[rows] - seen.z[0], seen.residuals[rows] - seen.residuals[0]
-    jacobian = _carried(local, seen, 0).jacobian
-    expected = jacobian @ moves[-1]
-    # Points that a format has rounded lie beside the line, by a change that the model knows.
-    changes -= (moves - noise.LINE[:, None] * moves[-1]) @ jacobian.T
+    return np.asarray(changes - (moves - places[:, None] * moves[-1]) @ jacobian.T)
+
+
+def _listen(local: Local, seen: Observed, rows: Rows, rays: Rows) -> tuple[Local, bool]:
+    """Take in the noise on the line, and test the user's derivatives against its slope."""
+    jacobian, move = _carried(local, seen, 0).jacobian, seen.z[rows[-1]] - seen.z[0]
+    changes, expected = _changes(seen, rows, noise.LINE, jacobian), jacobian @ move
     errors = noise.scatter(noise.LINE, changes, expected)
     level = float(np.linalg.norm(local.frame.magnitudes(seen.values[0])))
     repeat = local.costly(seen.residuals[rows[0]]) - local.costly(seen.residuals[0])
     tolerance = local.observer.setup.options.tolerance
     random = abs(repeat) > 1e-3 * tolerance * abs(local.level)
-    local = replace(local, noise=local.noise.with_line(errors, level, random))
+    waves = None
+    if len(rays) and seen.works[rays].all():
+        along = [_changes(seen, ray, ripple.PLACES, jacobian) for ray in np.split(rays, 2)]
+        waves = ripple.amplitudes(np.array(along), level)
+    local = replace(local, noise=local.noise.with_line(errors, level, random, waves))
     curve, slope, _ = np.polyfit(np.r_[0.0, noise.LINE], np.vstack([0 * expected, changes]), 2)
-    doubt = 1e-3 * (np.abs(jacobian) @ np.abs(moves[-1])) + np.abs(curve) + 30 * local.errors
+    doubt = 1e-3 * (np.abs(jacobian) @ np.abs(move)) + np.abs(curve) + 30 * local.errors
     derived = local.frame.derived
     wrong = np.linalg.norm((slope - expected)[derived]) > np.linalg.norm(doubt[derived])
     return local, bool(wrong)

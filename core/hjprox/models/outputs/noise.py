@@ -27,7 +27,7 @@ _COARSER = 3.0
 _SAME_NOISE = 10.0
 
 
-@stored("rounding", "measured", "level", "random")
+@stored("rounding", "measured", "level", "random", "rippled")
 @dataclass(frozen=True)
 class Noise:
     rounding: Array = field(default_factory=lambda: np.empty(0))
@@ -37,6 +37,8 @@ class Noise:
     level: float = 0.0
     """How large the outputs were there."""
     random: bool = False
+    rippled: bool = False
+    """`measured` is a ripple's, which only long rays show."""
 
     def errors(self, magnitudes: Array) -> Array:
         """Measured noise is taken to shrink with the outputs, until a line shows otherwise."""
@@ -46,11 +48,17 @@ class Noise:
         share = min(1.0, float(np.linalg.norm(magnitudes)) / self.level) if self.level else 1.0
         return np.maximum(errors, share * self.measured)
 
-    def with_line(self, errors: Array, level: float, random: bool) -> "Noise":
+    def with_line(self, errors: Array, level: float, random: bool, waves: Array | None) -> "Noise":
+        """`waves` is the ripple that rays showed beside the line, if any."""
+        if self.rippled and waves is None and not random:
+            return self
+        rippled = False
+        if waves is not None and np.linalg.norm(waves) > _SAME_NOISE * np.linalg.norm(errors):
+            errors, rippled = waves, True
         now, before = np.linalg.norm(errors), np.linalg.norm(self.measured)
         if now / _SAME_NOISE < before < now * _SAME_NOISE and level > self.level / 2:
             errors = np.sqrt((errors**2 + self.measured**2) / 2)
-        return Noise(self.rounding, errors, level, self.random or random)
+        return Noise(self.rounding, errors, level, self.random or random, rippled)
 
 
 def _on_grid(values: Array, spacings: Array) -> Array:

@@ -29,7 +29,9 @@ class Output:
     shape: list[int]
 
 
-@stored("kind", "candidate", "decrease", "listen", "mirrored", "stencil", "others", "repeats")
+@stored(
+    "kind", "candidate", "decrease", "listen", "mirrored", "stencil", "others", "repeats", "far"
+)
 @dataclass(frozen=True)
 class BatchPlan:
     """The next batch."""
@@ -47,6 +49,8 @@ class BatchPlan:
     """Of the stencil, to average random noise."""
     others: Array = field(default_factory=_empty)
     """Further candidates of a wide batch, one a row."""
+    far: bool = False
+    """It listens for a ripple too."""
 
 
 @stored("radius", "multipliers", "prices", "rejections", "lone", "rest", "pause")

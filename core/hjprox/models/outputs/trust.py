@@ -41,6 +41,19 @@ def _nonlinearity(trial: Trial) -> float:
     return float(np.linalg.norm(beyond) / np.linalg.norm(linear))
 
 
+def _is_sharp(trial: Trial) -> bool:
+    """The Jacobian turns within a short step, as it does in a ripple."""
+    local, centre = trial.local, trial.local.centre
+    if trial.point is None or not (local.frame.fitted and local.narrowest):
+        return False
+    beyond = np.linalg.norm(trial.point.residuals - centre.residuals - centre.jacobian @ trial.step)
+    # A slope is off by the curvature over its stencil, and by the known errors.
+    width = float(np.linalg.norm(centre.moves / local.size, axis=1).max())
+    bend = np.linalg.norm(local.jacobian) * trial.length * (trial.length + width) / _SHORT
+    errors = np.linalg.norm(local.errors) * (1 + trial.length / local.narrowest)
+    return bool(beyond > bend + ALLOWANCE * errors)
+
+
 def _radius(radius: float, trial: Trial, accepted: bool, goal: float) -> float:
     if not trial.length or (accepted and blurred(trial, goal)):
         return max(radius, _AFTER_GOOD * trial.length)
@@ -60,7 +73,9 @@ def revised(trust: Trust, plan: BatchPlan, trial: Trial, accepted: bool, goal: f
     reach = max(1.0, _NONLINEAR * trial.length / bent) if bent else np.inf
     poor, carried = gain(trial) < _POOR * trial.decrease, bool(local.centre.age and trial.length)
     unmeasured = trial.point is not None and bool(trial.point.age) and plan.stencil
-    jumpy = bent > 0.5 and trial.length < _SHORT and not local.noise.measured.size
+    jumpy = not local.noise.measured.size and (
+        (bent > 0.5 and trial.length < _SHORT) or _is_sharp(trial)
+    )
     doubts = SUSPICIOUS if unmeasured or (jumpy and not carried) else poor and not carried
     rest, pause = max(trust.rest - plan.stencil, 0), trust.pause
     if carried and trust.lone and not blurred(trial, goal):

@@ -36,6 +36,8 @@ MOST_STRIKES = 4
 _MOST_IDLE = 60
 # Noise in the Jacobian that hides this share of the objective leaves a whole valley unseen.
 _BLIND = 1e-2
+# An error above this share of the objective stands only once checks, which average, stop gaining.
+_COARSE = 0.1
 # Noise alone changes the residuals by up to about half of this many times its norm.
 _AUDIBLE = 3.0
 # This many sizes away, a move of one is lost in rounding.
@@ -128,6 +130,9 @@ def converged(local: Local, state: OutputState, scale: Scale, gap: Gap) -> Verdi
         )
         # Under random noise, each further check averages over more stencils.
         return blind if state.evidence.strikes > 2 * local.is_random else None
+    falling = state.evidence.level - local.level > _AUDIBLE * local.blur
+    if local.is_random and falling and not only_noise and error > _COARSE:
+        return None
     if not options.adapt_tolerance:
         hint = f"noise in the outputs hides the tolerance of {tolerance:g}"
         return Verdict(Status.STALLED, f"{found}, as {hint}")
