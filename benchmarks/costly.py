@@ -15,6 +15,8 @@ from benchmarks.problems.costly import FURTHER, HEADLINE, noisy_huber
 from benchmarks.report import cached, save, table
 
 BUDGET = 200_000
+# Past this many unknowns, the own work of COBYQA and NGOpt takes hours for such a budget.
+MOST_UNKNOWNS = {"COBYQA": 30, "NGOpt": 30}
 NOISY_BUDGETS = (1000, 10_000)
 MEASURES = ("Evaluations", f"Waits on {WORKERS} workers")
 
@@ -39,6 +41,12 @@ def run_peer(make, name, seed, budget):
     return cached(f"{make.__name__} {name} {seed} {budget}", run, make, name, seed, budget)
 
 
+def seeds_for(make, name, seeds):
+    if built(make).x0.size > MOST_UNKNOWNS.get(name, np.inf):
+        return []
+    return seeds[: 1 if name in DETERMINISTIC else None]
+
+
 def peer_budget(ours, factor):
     """`factor` times our evaluations to the last gap, rounded up to two digits for the cache."""
     budget = factor * min(median(ours, len(GAPS) - 1, 0)[0], BUDGET)
@@ -54,6 +62,8 @@ def median(runs, gap, measure):
 
 
 def cell(runs, measure):
+    if not runs:
+        return "not run"
     medians = [median(runs, gap, measure) for gap in range(len(GAPS))]
     return " / ".join(
         "never" if np.isinf(m) else ">" * int(low) + f"{m:,.0f}" for m, low in medians
@@ -61,6 +71,8 @@ def cell(runs, measure):
 
 
 def draw_profiles(results, makers, names):
+    """Over the problems on which every solver ran."""
+    makers = [make for make in makers if all(results[make, name] for name in names)]
     figure = Figure(figsize=(10, 7), layout="constrained")
     for (measure, gap), axes in np.ndenumerate(figure.subplots(2, 2, sharey=True)):
         for name in names:
@@ -87,9 +99,8 @@ def summarise(results, names):
         [[median(results[make, "hjprox"], g, 0)[0] for g in (0, 1)] for make in HEADLINE]
     )
     ratios = [median(results[make, "pycma"], 0, 0)[0] for make in HEADLINE] / ours[:, 0]
-    waits = np.array(
-        [[median(results[make, name], 0, 1)[0] for name in names] for make in HEADLINE]
-    )
+    runs = [[results[make, name] for name in names] for make in HEADLINE]
+    waits = np.array([[median(own, 0, 1)[0] if own else np.inf for own in row] for row in runs])
     rows = [
         [
             "pycma's evaluations over ours at 1e-3: geometric mean, at least",
@@ -143,7 +154,7 @@ def main():
                     seed,
                     peer_budget(results[make, "hjprox"], arguments.factor),
                 )
-                for seed in seeds[: 1 if name in DETERMINISTIC else None]
+                for seed in seeds_for(make, name, seeds)
             ]
             for make in makers
             for name in names[1:]
