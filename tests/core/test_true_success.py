@@ -185,6 +185,15 @@ def test_a_rounded_kink_is_not_taken_for_a_ripple():
     assert is_right(result, 5.02) and result.precision == 1e-6
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_kinks_near_a_smooth_minimum_are_not_taken_for_a_ripple(seed):
+    rng = np.random.default_rng(seed)
+    kinks = 3 + 0.3 * rng.standard_normal((4, 3))
+    terms = [hj.BlackBox(lambda x: 0.1 * np.abs(x - kinks).sum()), hj.LeastSquares(target=[3] * 3)]
+    result = hj.solve(hj.Problem(shape=3, terms=terms), seed=seed)
+    assert result.success and result.precision == 1e-6
+
+
 def test_kinks_in_a_term_that_is_not_convex_are_not_smoothed_over():
     seen = 20 * (1 - np.exp(-0.4 * TIMES))
     seen[::7] += 3  # Outliers, which the absolute errors pass over.

@@ -28,6 +28,8 @@ _EVEN = 0.6
 _SIGN_CHANGES = 3
 # A kink lies within two neighbouring differences, which then hold this share of them all.
 _SPIKE = 0.9
+# A bend under this share of the largest adds nothing to what a cubic leaves.
+_STRAIGHT = 1e-3
 # Each repeat has one degree of freedom, and replaces this share of the variance.
 _RATE = 0.25
 # A value shows how far the objective has fallen only if it is this many times its noise.
@@ -76,18 +78,24 @@ class Line:
         return np.diff(np.diff(self.values) / np.diff(PLACES))
 
     @property
+    def _signs(self) -> Array:
+        """Of the bends, less those that are rounding on a straight stretch beside a kink."""
+        sizes = np.abs(self._bends)
+        return np.asarray(np.sign(self._bends[sizes > _STRAIGHT * sizes.max()]))
+
+    @property
     def noise(self) -> float:
         basis = np.linalg.qr(np.vander(PLACES, 4), mode="complete")[0][:, 4:]
         return float(np.sqrt(np.mean((basis.T @ (self.values - self.values[0])) ** 2)))
 
     @property
     def oscillates(self) -> bool:
-        signs = np.sign(self._bends[self._bends != 0])
+        signs = self._signs
         return bool(np.sum(signs[1:] != signs[:-1]) >= _SIGN_CHANGES) and not self.kinked
 
     @property
     def convex(self) -> bool:
-        return bool(self._bends.min() >= 0)
+        return bool(np.all(self._signs > 0))
 
     @property
     def kinked(self) -> bool:
