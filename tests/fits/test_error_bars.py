@@ -81,3 +81,15 @@ def test_a_sigma_that_is_too_small_is_noticed():
     term = hj.LeastSquares(output="y", target=TIMES + ERRORS, sigma=0.1)
     uncertainty = hj.solve(fit(lambda x: x[0] * TIMES, [3.0], [term]), seed=0).uncertainty
     assert uncertainty.reduced_chi_square > 30 and "as large as `sigma`" in uncertainty.notes[0]
+
+
+def test_the_size_of_an_outlier_does_not_change_a_robust_fit_or_its_bars():
+    def solved(outlier):
+        measured = MEASURED + outlier * (np.arange(30) == 11)
+        term = hj.Huber(output="y", target=measured, sigma=0.02)
+        return hj.solve(fit(terms=[term]), seed=0, tolerance=1e-12)
+
+    near, far = solved(1.0), solved(1e5)
+    bars = near.uncertainty.standard_errors
+    assert np.all(np.abs(far.x - near.x) < 0.05 * bars)
+    np.testing.assert_allclose(far.uncertainty.standard_errors, bars, 0.02)

@@ -34,6 +34,18 @@ def test_starts_find_each_minimum_once(kind):
     assert result.nfev < 16 * hj.solve(problem, seed=0).nfev
 
 
+def test_noise_does_not_split_one_minimum_into_many():
+    rng = np.random.default_rng(0)
+    model = hj.Simulator(lambda p: wells([p["a"], p["b"]]) + 1e-3 * rng.standard_normal(3))
+    parameters = {name: hj.Parameter(start=1, lower=0, upper=5) for name in "ab"}
+    terms = [hj.LeastSquares(output="y")]
+    result = hj.solve(
+        hj.Problem(parameters=parameters, simulator=model, terms=terms), starts=8, seed=0
+    )
+    [minimum] = result.minima
+    np.testing.assert_allclose(minimum.x, [3, 2], atol=0.02)
+
+
 def test_starts_find_a_frequency_over_decades_that_one_start_misses():
     term = hj.LeastSquares(output="y", target=np.sin(4 * TIMES) + 0.05 * ERRORS)
     problem = hj.Problem(
