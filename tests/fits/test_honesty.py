@@ -212,3 +212,20 @@ def test_a_kink_beside_the_answer_is_no_ripple():
     for start in ([1.0, 9.0, 0.2], [0.1, 20.0, 1.0]):
         result = hj.solve(fit(broken, start), seed=0)
         assert result.success and result.precision == 1e-6 and excess(result.x) < 1e-5
+
+
+@pytest.mark.parametrize("scatter", [0.02, 0.3])
+def test_a_faint_tone_in_the_measurements_is_no_ripple(scatter):
+    times = np.linspace(0, 100, 400)
+
+    def tone(x):
+        return x[0] + x[1] * np.sin(x[2] * times + x[3])
+
+    for seed in range(12):
+        rng, truth = np.random.default_rng(seed), [100, 0.4, 3, 0.5]
+        measured = tone(truth) + scatter * rng.standard_normal(len(times))
+        start = [90, 0.2, 3 + rng.uniform(-0.02, 0.02), 0.5 + rng.uniform(-0.7, 0.7)]
+        terms = [hj.LeastSquares(output="y", target=measured)]
+        result = hj.solve(fit(tone, start, terms), seed=seed)
+        best = by_scipy(lambda x, m=measured: tone(x) - m, truth).cost
+        assert result.success and result.fun < best * (1 + 1e-5)

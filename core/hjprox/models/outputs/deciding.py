@@ -129,9 +129,8 @@ def _claim(
 
 def _suspects_noise(local: Local, state: OutputState) -> bool:
     quiet = state.noise.measured.size and local.blur < _NEGLIGIBLE**3 * abs(local.level)
-    return state.trust.rejections >= SUSPICIOUS * (
-        _REASSURED if quiet or state.noise.rippled else 1
-    )
+    settled = quiet or state.noise.rippled
+    return state.trust.rejections >= SUSPICIOUS * (_REASSURED if settled else 1)
 
 
 def _last_look(local: Local, state: OutputState, doubt: bool) -> bool:
@@ -147,7 +146,7 @@ def _check(local: Local, state: OutputState, scale: Scale, step: Step, gap: floa
     loud = _LOUD * scale.unit < local.blur < scale.unit / 10
     doubt = again or _suspects_noise(local, state)
     far = _last_look(local, state, doubt) and step.decrease < _MOSTLY * abs(local.level)
-    listen = doubt or far or loud or local.frame.derived.any()
+    listen = doubt or far or loud or state.noise.rippled or local.frame.derived.any()
     widest = np.abs(centre.moves / local.size).max() if centre.moves.size else np.inf
     sharp = not centre.age and bool(local.curvature) and max(widest, step.length) <= _SHARP
     enough = sharp and gap <= scale.goal and not listen

@@ -225,11 +225,14 @@ def _listen(local: Local, seen: Observed, rows: Rows, rays: Rows) -> tuple[Local
     repeat = local.costly(seen.residuals[rows[0]]) - local.costly(seen.residuals[0])
     tolerance = local.observer.setup.options.tolerance
     random = abs(repeat) > 1e-3 * tolerance * abs(local.level)
-    waves = None
+    heard, waves = local.noise, None
     if len(rays) and seen.works[rays].all():
         along = [_changes(seen, ray, ripple.PLACES, jacobian) for ray in np.split(rays, 2)]
-        waves = ripple.amplitudes(np.array(along), level)
-    local = replace(local, noise=local.noise.with_line(errors, level, random, waves))
+        ceiling = ripple.ceiling(local.centre.residuals, local.centre.jacobian)
+        waves = ripple.amplitudes(np.array(along), ceiling)
+        if heard.rippled and np.linalg.norm(local.errors) > ceiling:
+            heard = noise.Noise(heard.rounding)
+    local = replace(local, noise=heard.with_line(errors, level, random, waves))
     curve, slope, _ = np.polyfit(np.r_[0.0, noise.LINE], np.vstack([0 * expected, changes]), 2)
     doubt = 1e-3 * (np.abs(jacobian) @ np.abs(move)) + np.abs(curve) + 30 * local.errors
     derived = local.frame.derived
