@@ -10,6 +10,7 @@ of each line. For a smooth term that grows as the spacing's fourth power, and fo
 spacing. For a ripple it levels off.
 """
 
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -31,21 +32,35 @@ _SHORTER = 0.4
 _SPACINGS = _SHORTER ** np.arange(4)
 
 
-def widenings(local: Local, frame: Array, delta: float, unit: float) -> Array:
-    """For each axis of a check, how many times as wide its warm pair is. Zero for no pair."""
-    lengths = np.linalg.norm(frame / local.sizes[:, None], axis=0)
-    factors = np.minimum(np.sqrt(RIPPLE * max(unit, 0.0) / delta), FIRST_RADIUS / lengths)
-    room = np.minimum(local.x - local.lower, local.upper - local.x)
-    inside = np.all(np.abs(frame * factors) <= room[:, None], axis=0)
-    return np.where(inside & (factors >= _WIDER), factors, 0.0)
+@dataclass(frozen=True)
+class WarmPairs:
+    centre: Array
+    moves: Array
+    """One row for each axis that has a pair."""
+    factors: Array
+    """For each axis of the check, how many times as wide its pair is. Zero for no pair."""
 
+    @classmethod
+    def along(cls, local: Local, frame: Array, delta: float, unit: float) -> "WarmPairs":
+        lengths = np.linalg.norm(frame / local.sizes[:, None], axis=0)
+        factors = np.minimum(np.sqrt(RIPPLE * max(unit, 0.0) / delta), FIRST_RADIUS / lengths)
+        room = np.minimum(local.x - local.lower, local.upper - local.x)
+        inside = np.all(np.abs(frame * factors) <= room[:, None], axis=0)
+        taken = inside & (factors >= _WIDER) & (not local.state.roughness.random)
+        return cls(local.x, (frame * factors).T[taken], np.where(taken, factors, 0.0))
 
-def suspect_steps(moves: Array, narrow: Array, wide: Array) -> Array:
-    """The steps of the lines, if any are due, given both curvatures along each of the `moves`."""
-    shares = np.divide(wide, narrow, np.ones_like(wide), where=(narrow > 0) & ~np.isnan(wide))
-    if not np.any(shares < _SOFTER):
-        return moves[:0]
-    return np.outer(_SPACINGS, moves[shares.argmin()])
+    @property
+    def points(self) -> Array:
+        return self.centre + np.vstack([self.moves, -self.moves])
+
+    def suspect_steps(self, rises: Array, bends: Array) -> Array:
+        """The steps of the lines, if any are due. `bends` are the check's own, along each axis."""
+        taken = self.factors > 0
+        wide, narrow = rises.reshape(2, -1).sum(axis=0) / self.factors[taken] ** 2, bends[taken]
+        shares = np.divide(wide, narrow, np.ones_like(wide), where=(narrow > 0) & ~np.isnan(wide))
+        if not np.any(shares < _SOFTER):
+            return self.moves[:0]
+        return np.outer(_SPACINGS, self.moves[shares.argmin()])
 
 
 def rippled(lines: list[Line], unit: float) -> Line | None:

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hjprox.base.arrays import Array
 from hjprox.models import wide_look
@@ -181,37 +182,46 @@ def _check(local: Local, turn: Turn) -> Sampling[Trial]:
     frame, whiten = _check_axes(local, shift, delta).frame(shift, 2 * delta)
     bounds = local.lower, local.upper
     stencil = Stencil.within(local.x, frame, bounds, delta, mirrored=state.checks.count > 0)
-    # Noise that limits the goal, or may have spoilt the last check, is measured again.
-    limited = (delta > turn.goal or state.checks.count > 0) and not state.roughness.random
-    short, wave = (
-        region.orthogonal(frame, turn.rng)[0] / np.sqrt(CHECK_WARMTH),
-        state.roughness.wave,
-    )
-    spacing = (short if wave is None else wave) if limited else None
+    spacing = _noise_step(local, frame, delta, turn)
     names, ladder, weak = _wide_look(local, turn)
     stairs = np.flatnonzero(state.stairs * ~local.inert(turn))
     treads = local.x + _TREAD * np.diag(local.sizes)[stairs]
     parts = ladder, weak, _along(local, spacing), stencil.points
-    factors = dips.widenings(local, frame, delta, turn.unit) * (not state.roughness.random)
-    wide = (frame * factors).T[factors > 0]
-    warm = local.x + np.vstack([wide, -wide])
-    *found, on_warm, on_treads = yield from _evaluate(local, *parts, warm, treads)
-    for entry, point, value in zip(stairs, treads, on_treads, strict=True):
-        moved = local.offer(point, value).point
-        if moved.objective == state.centre.objective and (moved.x != state.centre.x).any():
-            names.append(local.setup.name(int(np.flatnonzero(local.free)[entry])))
+    pairs = dips.WarmPairs.along(local, frame, delta, turn.unit)
+    *found, on_pairs, on_treads = yield from _evaluate(local, *parts, pairs.points, treads)
     on_ladder, on_weak, on_line, near = found
-    far = map(local.offer, [*ladder, *weak], [*on_ladder, *on_weak])
-    bends = (on_warm.reshape(2, -1).sum(axis=0) - 2 * state.fit.level) / factors[factors > 0] ** 2
-    steps = dips.suspect_steps(wide, stencil.bends(near)[factors > 0], bends)
+
+    steps = pairs.suspect_steps(on_pairs - state.fit.level, stencil.bends(near))
     lines = [_along(local, step) for step in steps]
     on_lines = (yield from _evaluate(local, *lines)) if lines else []
-    around = np.vstack([stencil.points, warm, *lines]), np.concatenate([near, on_warm, *on_lines])
-    offers = [*far, *_lowest(local, *around)]
+
+    around = np.vstack([stencil.points, pairs.points, *lines])
+    offers = list(map(local.offer, [*ladder, *weak], [*on_ladder, *on_weak]))
+    offers += _lowest(local, around, np.concatenate([near, on_pairs, *on_lines]))
     level = np.abs(on_ladder - state.fit.level) <= RESOLVED * local.negligible(turn)
+    inert = Inert(names + _on_stairs(local, stairs, treads, on_treads), not level.all())
     trial = Trial(np.vstack(parts), np.concatenate(found), offers, whiten, 2 * delta, delta)
     trial = replace(trial, line=_line(on_line, spacing), long_lines=_lines(on_lines, steps))
-    return replace(trial, stencil=stencil, inert=Inert(names, not level.all()))
+    return replace(trial, stencil=stencil, inert=inert)
+
+
+def _noise_step(local: Local, frame: Array, delta: float, turn: Turn) -> Array | None:
+    """Noise that limits the goal, or may have spoilt the last check, is measured again."""
+    state, short = local.state, region.orthogonal(frame, turn.rng)[0] / np.sqrt(CHECK_WARMTH)
+    if state.roughness.random or not (delta > turn.goal or state.checks.count):
+        return None
+    return short if state.roughness.wave is None else state.roughness.wave
+
+
+def _on_stairs(local: Local, entries: NDArray[np.intp], points: Array, values: Array) -> list[str]:
+    """The names of the entries whose small moves changed nothing at all."""
+    centre, places = local.state.centre, np.flatnonzero(local.free)[entries].tolist()
+    moved = (offer.point for offer in map(local.offer, points, values))
+    return [
+        local.setup.name(place)
+        for place, point in zip(places, moved, strict=True)
+        if point.objective == centre.objective and (point.x != centre.x).any()
+    ]
 
 
 def _check_axes(local: Local, shift: float, delta: float) -> Axes:
