@@ -51,7 +51,7 @@ class WarmPairs:
 
     @property
     def points(self) -> Array:
-        return self.centre + np.vstack([self.moves, -self.moves])
+        return np.asarray(self.centre + np.vstack([self.moves, -self.moves]))
 
     def suspect_steps(self, rises: Array, bends: Array) -> Array:
         """The steps of the lines, if any are due. `bends` are the check's own, along each axis."""
