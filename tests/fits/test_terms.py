@@ -117,3 +117,22 @@ def test_limits_that_cannot_hold_are_infeasible_and_say_by_how_much():
     terms = [hj.LeastSquares(output="x", target=3), hj.Box(output="bowl", upper=0)]
     result = hj.solve(fit(lambda x: {"x": x, "bowl": x @ x + 1}, [1.0, 2.0], terms), seed=0)
     assert result.status == "infeasible" and result.violation == pytest.approx(1, abs=1e-3)
+
+
+def test_a_vertex_on_bounds_and_kinks_is_a_success():
+    """The last step is all but zero there, so a bound can hold only to within rounding."""
+    rng = np.random.default_rng(0)
+    rng.integers([2, 13], [30, 100])
+    matrix = rng.standard_normal((68, 25)) * 10 ** rng.uniform(-1.5, 1.5, 25)
+    measured = matrix @ (rng.standard_normal(25) * (rng.random(25) < 0.6))
+    measured += 10 ** rng.uniform(-3, 0) * rng.standard_cauchy(68)
+    weight, x = 10 ** rng.uniform(-3, 1), cp.Variable(25)
+    terms = [hj.L1(output="y", target=measured), hj.L1(weight=weight)]
+    terms += [hj.Box(lower=-0.5, upper=2), hj.Box(output="sum", upper=0.3)]
+    simulator = hj.Simulator(lambda x: {"y": matrix @ x, "sum": x.sum()})
+    result = hj.solve(hj.Problem(shape=25, x0=1, simulator=simulator, terms=terms), seed=0)
+    objective = cp.norm1(matrix @ x - measured) + weight * cp.norm1(x)
+    best = cp.Problem(cp.Minimize(objective), [x >= -0.5, x <= 2, cp.sum(x) <= 0.3]).solve(
+        cp.CLARABEL
+    )
+    assert result.success and result.fun == pytest.approx(best, rel=1e-6)

@@ -239,7 +239,8 @@ def _slack(block: Block, d: Array, before: Array, y: Array, t: Array) -> tuple[f
     p = f.prox(u + t * before, t)
     if not f.constrains:
         return abs(f.value(u) - f.value(p) - float(y @ (u - p))), False
-    allowed = _MISS * block.lengths * np.linalg.norm(d) + _ROUNDING * np.abs(block.offset)
+    rounding = _ROUNDING * (np.abs(block.offset) + block.lengths)  # A move of one is a whole size.
+    allowed = _MISS * block.lengths * np.linalg.norm(d) + rounding
     return float(np.abs(y) @ np.abs(u - p)), bool(np.any(np.abs(u - p) > allowed))
 
 
