@@ -55,6 +55,7 @@ _FEW_UNKNOWNS = 10
 # A kink between its samples spoils about one cut in a hundred of a convex term. Breaches of the cut
 # inequality in this share of the batches have another cause.
 _BREACHED = 0.15
+# One turn for the quadratic's steps and one for a last check, so that the models can't alternate.
 _MOST_TURNS = 2
 
 

@@ -22,7 +22,7 @@ PLACES = np.array([0.15, 0.34, 0.47, 0.68, 0.83, 1.0])
 """Where a ray's points lie. Uneven, so that they don't share a wave's phase."""
 # The rays' lengths, in sizes. They differ, since a bound may turn both the same way.
 _LENGTHS = np.array([0.1, -0.08])
-# Noise leaves a quartic less than this share one time in ten, and a smooth stretch far less.
+# Noise leaves a quartic less than this share one time in 25, and a smooth stretch far less.
 _ALIKE = 1 / 3
 # Over all outputs, a feature of this many standard deviations of one measurement is significant.
 _SIGNIFICANT = 2.0
@@ -55,7 +55,6 @@ def ceiling(residuals: Array, jacobian: Array) -> float:
 
 def amplitudes(changes: Array, ceiling: float) -> Array | None:
     """Each residual's ripple, if its `changes` along the rays show one."""
-    changes = changes.reshape(len(_LENGTHS), len(PLACES), -1)
     cubic, quartic = _left(changes, 3), _left(changes, 4)
     rough, rougher = (np.linalg.norm(left, axis=1) for left in (quartic, cubic))
     alike = np.all(rough > _ALIKE * rougher) and rough.min() > _ALIKE**2 * rough.max()

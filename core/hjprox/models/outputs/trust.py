@@ -73,10 +73,9 @@ def revised(trust: Trust, plan: BatchPlan, trial: Trial, accepted: bool, goal: f
     reach = max(1.0, _NONLINEAR * trial.length / bent) if bent else np.inf
     poor, carried = gain(trial) < _POOR * trial.decrease, bool(local.centre.age and trial.length)
     unmeasured = trial.point is not None and bool(trial.point.age) and plan.stencil
-    jumpy = not local.noise.measured.size and (
-        (bent > 0.5 and trial.length < _SHORT) or _is_sharp(trial)
-    )
-    doubts = SUSPICIOUS if unmeasured or (jumpy and not carried) else poor and not carried
+    telling = not (carried or local.noise.measured.size)
+    jumpy = telling and ((bent > 0.5 and trial.length < _SHORT) or _is_sharp(trial))
+    doubts = SUSPICIOUS if unmeasured or jumpy else poor and not carried
     rest, pause = max(trust.rest - plan.stencil, 0), trust.pause
     if carried and trust.lone and not blurred(trial, goal):
         rest = pause = max(1, 2 * pause) * poor

@@ -19,6 +19,7 @@ from hjprox.models.interface import Verdict
 from hjprox.models.outputs.local import Local
 from hjprox.models.outputs.state import OutputState
 from hjprox.models.outputs.stepping import Step, propose
+from hjprox.models.outputs.trust import ALLOWANCE
 from hjprox.result import Status
 from hjprox.splitting.ball import singular_axes
 
@@ -130,7 +131,7 @@ def converged(local: Local, state: OutputState, scale: Scale, gap: Gap) -> Verdi
         )
         # Under random noise, each further check averages over more stencils.
         return blind if state.evidence.strikes > 2 * local.is_random else None
-    falling = state.evidence.level - local.level > _AUDIBLE * local.blur
+    falling = state.evidence.level - local.level > ALLOWANCE * local.blur
     if local.is_random and falling and not only_noise and error > _COARSE:
         return None
     if not options.adapt_tolerance:

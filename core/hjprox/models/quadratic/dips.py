@@ -24,7 +24,8 @@ RIPPLE = 1e-2
 """Roughness above this share of the objective's unit is structure, and is not smoothed over."""
 # A pair is worth taking if it is this many times as wide as the check's.
 _WIDER = 3.0
-# That share is under a half in a deep dip, and tends to one in a dip that is about to vanish.
+# An axis is suspect if its wide pair shows under this share of the narrow one's curvature. The
+# share is under a half in a deep dip, and tends to one in a dip that is about to vanish.
 _SOFTER = 0.75
 # The lines' spacings, as shares of the wide pair's. A line shows waves from about two to five of
 # its steps long: longer ones turn too seldom, and the trend's own bend hides shorter ones.
